@@ -1,0 +1,1 @@
+"""The fused engine: one compiled kernel flies each trajectory from start to end."""

@@ -1,0 +1,96 @@
+"""Packs tensors into a job for the kernel, whichever processor will run it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from gpu_traj.engine.contract import Columns, Flown, Integrator, Screened, Weights, narrowed, spatial
+from gpu_traj.engine.fused import cpu
+from gpu_traj.engine.fused.job import ALL_ROWS, PLANAR_ROWS, SPATIAL_ROWS, Job, Variant
+from gpu_traj.engine.target import STRIDE, target_of
+from gpu_traj.problem import Transfer
+
+
+@dataclass(frozen=True)
+class FusedEngine:
+    launch: Callable[[Variant, Job, torch.device], None] = cpu.launch
+    prune: bool = True  # False refines every step: the same answer, slowly
+
+    def fly(
+        self,
+        transfer: Transfer,
+        integrator: Integrator,
+        costates: Tensor,
+        time: Tensor,
+        columns: Columns = "none",
+        switch_capacity: int = 0,
+    ) -> Flown:
+        rows, width = costates.shape
+        count = {"none": 0, "costates": width, "all": 14}[columns]
+        flown = Flown(
+            y=costates.new_zeros(rows, 14),
+            rate=costates.new_zeros(rows, 14),
+            sensitivity=costates.new_zeros(rows, 14, count),
+            switch_times=costates.new_full((rows, switch_capacity), math.nan),
+            **_counters(costates),
+        )
+        tensors = flown.tensors() | {"costates": spatial(costates), "time": time}
+        for dimensions, wanted in [(3, ALL_ROWS)] if count > 4 else _passes(transfer, width):
+            job = Job(wanted=wanted, columns=count, switch_capacity=switch_capacity)
+            self._run(Variant(integrator.method, dimensions, screens=False), job, transfer, integrator, tensors)
+        return flown
+
+    def screen(
+        self, transfer: Transfer, integrator: Integrator, costates: Tensor, time: Tensor, weights: Weights, cutoff: Tensor
+    ) -> Screened:
+        target, counters = target_of(transfer, costates.device), _counters(costates)
+        score = costates.new_empty(len(costates), 5)
+        tensors = counters | {"costates": spatial(costates), "time": time, "cutoff": cutoff, "score": score}
+        for dimensions, wanted in _passes(transfer, costates.shape[1]):
+            job = Job(wanted=wanted, prune=self.prune, intervals=target.intervals, spacing=target.spacing, **vars(weights))
+            tables = _tables(transfer, costates.device, dimensions)
+            self._run(Variant(integrator.method, dimensions, screens=True), job, transfer, integrator, tensors | tables)
+        objective, error, shooting_time, coast_time, mass = score.T.contiguous()
+        return Screened(objective, error, shooting_time, coast_time, mass, **counters)
+
+    def _run(self, variant: Variant, job: Job, transfer: Transfer, integrator: Integrator, tensors: dict[str, Tensor]) -> None:
+        costates = tensors["costates"]
+        tensors = {name: tensor.contiguous() for name, tensor in tensors.items()}  # these must outlive the launch
+        for name, tensor in tensors.items():
+            dtype = torch.int64 if name in ("status", "switches", "steps") else torch.float64
+            has_rows = name in ("nodes", "landmarks") or tensor.shape[:1] == costates.shape[:1]
+            if tensor.dtype != dtype or tensor.device != costates.device or not has_rows:
+                raise TypeError(f"the kernel cannot take {name} as {tensor.dtype} {list(tensor.shape)} on {tensor.device}")
+            setattr(job, name, tensor.data_ptr())
+        for name in ("mu", "thrust", "exhaust_speed", "dry_mass", "primary_radius", "secondary_radius", "departure"):
+            setattr(job, name, getattr(transfer, name))
+        job.tolerance, job.max_step, job.max_steps = integrator.tolerance, integrator.step, integrator.max_steps
+        job.rows = len(costates)
+        if job.rows:
+            self.launch(variant, job, costates.device)
+
+
+def _passes(transfer: Transfer, width: int) -> list[tuple[int, int]]:
+    """A planar row goes to the planar kernel whatever else is in its batch, so its result is always the same."""
+    if not transfer.planar:
+        return [(3, ALL_ROWS)]
+    return [(2, ALL_ROWS)] if width == 4 else [(2, PLANAR_ROWS), (3, SPATIAL_ROWS)]
+
+
+def _counters(costates: Tensor) -> dict[str, Tensor]:
+    return {name: costates.new_zeros(len(costates), dtype=torch.int64) for name in ("switches", "steps", "status")}
+
+
+@lru_cache(maxsize=64)
+def _tables(transfer: Transfer, device: torch.device, dimensions: int) -> dict[str, Tensor]:
+    target = target_of(transfer, device)
+    jets = narrowed(target.jets, 2 * dimensions)
+    landmarks = jets[:-1:STRIDE, 0]
+    return {
+        "nodes": torch.cat([target.times[:, None], jets.flatten(1)], 1),
+        "landmarks": torch.cat([landmarks.square().sum(1, keepdim=True), -2 * landmarks], 1),
+    }

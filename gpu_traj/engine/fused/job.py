@@ -1,0 +1,47 @@
+"""The kernel's one argument. It mirrors kernels/job.hpp field by field."""
+
+import ctypes
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from gpu_traj.engine.contract import Method
+
+ALL_ROWS, PLANAR_ROWS, SPATIAL_ROWS = range(3)
+
+
+def _each(kind: Any, names: str) -> list[tuple[str, Any]]:
+    return [(name, kind) for name in names.split()]
+
+
+class Job(ctypes.Structure):
+    _fields_: ClassVar = [
+        *_each(ctypes.c_double, "mu thrust exhaust_speed dry_mass primary_radius secondary_radius"),
+        *_each(ctypes.c_double * 6, "departure"),
+        *_each(ctypes.c_double, "tolerance max_step"),
+        *_each(ctypes.c_int64, "max_steps rows wanted"),
+        *_each(ctypes.c_void_p, "costates time status switches steps"),
+        *_each(ctypes.c_int64, "columns switch_capacity"),
+        *_each(ctypes.c_void_p, "y rate sensitivity switch_times"),
+        *_each(ctypes.c_double, "kappa1 kappa2 earliest"),
+        *_each(ctypes.c_int64, "prune intervals"),
+        *_each(ctypes.c_double, "spacing"),
+        *_each(ctypes.c_void_p, "nodes landmarks cutoff score"),
+    ]
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One instantiation of the kernel's templates."""
+
+    method: Method
+    dimensions: int
+    screens: bool
+
+    @property
+    def cuda_name(self) -> str:
+        task = "Screening" if self.screens else "Propagation"
+        return f"gpu_traj::fly<gpu_traj::{self.method.capitalize()}, {self.dimensions}, gpu_traj::{task}>"
+
+
+_METHODS: tuple[Method, ...] = ("rk54", "dop853")
+VARIANTS = [Variant(method, size, screens) for method in _METHODS for size in (2, 3) for screens in (False, True)]

@@ -1,0 +1,82 @@
+"""The target orbit as a table of nodes, which both engines and the corrector interpolate."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpu_traj.engine import quintic
+from gpu_traj.problem import Transfer, ballistic
+
+STRIDE = 16  # nodes for each landmark; kStride in kernels/target.hpp
+_MOST_LANDMARKS = 256  # kMostLandmarks
+_TURN_PER_LANDMARK = 0.3  # radians
+
+
+@dataclass(frozen=True)
+class Target:
+    """States are measured from the secondary. A single target state has one node and no intervals."""
+
+    times: Tensor  # [intervals + 1]
+    jets: Tensor  # [intervals + 1, 3, 6]: the state and its first two time derivatives
+    origin: Tensor  # [6], the secondary's barycentric state
+    period: float
+    spacing: float  # the longest distance between neighbouring landmarks
+
+    @property
+    def intervals(self) -> int:
+        return len(self.times) - 1
+
+    def wrapped(self, coast_time: Tensor) -> Tensor:
+        return coast_time.remainder(self.period) if self.intervals else torch.zeros_like(coast_time)
+
+    def at(self, coast_time: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The state and its two derivatives, each [..., 6]."""
+        if not self.intervals:
+            state, rate, second = self.jets[0].expand(*coast_time.shape, 3, 6).unbind(-2)
+            return state, rate, second
+        time = self.wrapped(coast_time).contiguous()
+        left = (torch.searchsorted(self.times, time) - 1).clamp(0, self.intervals - 1)
+        h = (self.times[left + 1] - self.times[left])[..., None]
+        terms = quintic.fit(self.jets[left].unbind(-2), self.jets[left + 1].unbind(-2), h)
+        state, rate, second = quintic.jet(terms, (time - self.times[left])[..., None] / h)
+        return state, rate / h, second / h**2
+
+
+def target_of(transfer: Transfer, device: torch.device) -> Target:
+    return _on_device(transfer.target, transfer.target_period, transfer.mu, device)
+
+
+@lru_cache(maxsize=64)
+def _on_device(state: tuple[float, ...], period: float | None, mu: float, device: torch.device) -> Target:
+    origin = ballistic.secondary(mu)
+    start = np.array(state) - origin
+    times, jets, spacing = np.zeros(1), np.stack([start, 0 * start, 0 * start])[None], 0.0
+    if period is not None:
+        times, jets = _tabulate(start, period, mu)
+        spacing = float(np.linalg.norm(np.diff(jets[:, 0], axis=0), axis=1).reshape(-1, STRIDE).sum(1).max())
+    times_, jets_, origin_ = (torch.tensor(array).to(device) for array in (times, jets, origin))
+    return Target(times_, jets_, origin_, period or 0.0, spacing)
+
+
+def _tabulate(start: np.ndarray, period: float, mu: float) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes crowd where the orbit bends or moves fast in the space of position and velocity."""
+    arc = ballistic.drift(start, period, mu, dense_output=True)
+
+    def jets(times: np.ndarray) -> np.ndarray:
+        states = arc.sol(times).T
+        rates = ballistic.rates(states, mu)
+        return np.stack([states, rates, (ballistic.jacobian(states, mu) @ rates[..., None])[..., 0]], 1)
+
+    fine = np.interp(np.linspace(0, len(arc.t) - 1, 16 * len(arc.t)), np.arange(len(arc.t)), arc.t)
+    rates = jets(fine)[:, 1]
+    speed = np.linalg.norm(rates, axis=1)
+    turn = np.linalg.norm(np.diff(rates / speed[:, None], axis=0), axis=1)
+    length = 0.5 * (speed[1:] + speed[:-1]) * np.diff(fine)
+    share = 0.4 * turn / turn.sum() + 0.3 * length / length.sum() + 0.3 / len(turn)
+    landmarks = int(np.clip(np.ceil(turn.sum() / _TURN_PER_LANDMARK), 24, _MOST_LANDMARKS))
+    times = np.interp(np.linspace(0, 1, STRIDE * landmarks + 1), np.append(0.0, share.cumsum()), fine)
+    times[-1] = period
+    return times, jets(times)

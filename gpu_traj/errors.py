@@ -1,0 +1,19 @@
+"""Failures that the command line reports as a message and an exit code, without a traceback."""
+
+
+class GpuTrajError(Exception):
+    """The work could not be done, through no fault of the input."""
+
+    exit_code = 1
+
+
+class InputError(GpuTrajError, ValueError):
+    """A file, a setting or an argument is wrong. The message says which, and how."""
+
+    exit_code = 2
+
+
+class NothingFoundError(GpuTrajError):
+    """The search found no transfer. The message says how near it came and what to change."""
+
+    exit_code = 3

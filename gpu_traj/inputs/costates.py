@@ -1,0 +1,70 @@
+"""A user's file of initial costates: delimited text or .npy."""
+
+import io
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from gpu_traj.errors import InputError
+from gpu_traj.inputs.table import parse_table
+from gpu_traj.inputs.text import decode, read_bytes
+from gpu_traj.limits import LARGEST_TABLE_BYTES, MOST_ROWS
+
+COSTATE_NAMES = [f"lambda_{kind}{axis}" for kind in "rv" for axis in "xyz"]
+IN_PLANE = [0, 1, 3, 4]
+
+
+@dataclass(frozen=True)
+class CostateFile:
+    costates: np.ndarray  # [rows, 6]
+    alpha: np.ndarray | None  # [rows], where the file has that column
+
+
+def read_costates(path: Path) -> CostateFile:
+    data = read_bytes(path, LARGEST_TABLE_BYTES)
+    if data.startswith(b"\x93NUMPY"):
+        return CostateFile(_spatial(_array(data, path), path), None)
+    table = parse_table(decode(data, path), path, _canonical)
+    if not table.rows:
+        raise InputError(f"{path}: there is a header but no costates")
+    if table.unknown_header:
+        raise InputError(
+            f"{path}: the headings {', '.join(table.unknown_header)} do not say which costate is which; "
+            f"name them {', '.join(COSTATE_NAMES)}, or remove the line"
+        )
+    if table.header is None:
+        return CostateFile(_spatial(np.array(table.columns(list(range(len(table.rows[0][1]))))), path), None)
+    is_spatial = "lambda_rz" in table.header or "lambda_vz" in table.header
+    values = np.array(table.named(*(COSTATE_NAMES if is_spatial else [COSTATE_NAMES[i] for i in IN_PLANE])))
+    alpha = np.array(table.named("alpha"))[:, 0] if "alpha" in table.header else None
+    return CostateFile(_spatial(values, path), alpha)
+
+
+def _canonical(heading: str) -> str | None:
+    match = re.fullmatch(r"(?:lambda|lam|l|\u03bb)(r|v)?([xyz123])0?", heading)
+    if match is None or (match[1] is None and match[2].isdigit()):
+        return "alpha" if heading == "alpha" else None
+    return f"lambda_{match[1] or 'r'}{match[2].translate(str.maketrans('123', 'xyz'))}"
+
+
+def _array(data: bytes, path: Path) -> np.ndarray:
+    try:
+        array = np.load(io.BytesIO(data), allow_pickle=False)
+    except (ValueError, EOFError, MemoryError) as error:
+        raise InputError(f"{path}: not an array of numbers ({error})") from None
+    if array.dtype.kind not in "fiu" or array.ndim not in (1, 2) or not 0 < len(array) <= MOST_ROWS:
+        raise InputError(f"{path}: expected 1 to {MOST_ROWS:,} rows of real numbers, not {array.dtype} {array.shape}")
+    return np.atleast_2d(array).astype(np.float64)
+
+
+def _spatial(values: np.ndarray, path: Path) -> np.ndarray:
+    if values.shape[1] not in (4, 6):
+        raise InputError(
+            f"{path}: {values.shape[1]} columns and no header. Give 4 (planar) or 6 columns, "
+            f"or a header that names {', '.join(COSTATE_NAMES)}"
+        )
+    full = np.zeros((len(values), 6))
+    full[:, IN_PLANE if values.shape[1] == 4 else slice(None)] = values
+    return full

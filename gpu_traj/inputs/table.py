@@ -1,0 +1,114 @@
+"""Delimited text whose delimiter, decimal mark and header position are not known beforehand."""
+
+import csv
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from gpu_traj.errors import InputError
+from gpu_traj.inputs.text import number
+from gpu_traj.limits import MOST_ROWS
+
+_DELIMITERS = (";", "\t", ",", "|", " ")  # in order of preference, where they fit equally well
+_FEWEST_NUMBERS = 3  # in a row of data; a title may hold a year or two
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    header: list[str] | None  # canonical names
+    rows: list[tuple[int, list[str]]]  # line number and cells
+    unknown_header: list[str] | None = None  # text right above the data that names no known column
+
+    def columns(self, indices: list[int]) -> list[list[float]]:
+        """The numbers in these columns, row by row."""
+        marks: dict[str, str] = {}
+        found = []
+        for line, cells in self.rows:
+            values = []
+            for index in indices:
+                cell = cells[index] if index < len(cells) else ""
+                value = number(cell)
+                if value is None:
+                    name = self.header[index] if self.header else f"column {index + 1}"
+                    fault = f"is {cell!r}, which is not a number" if cell else "is empty"
+                    raise InputError(f"{self.path}, line {line}: {name} {fault}")
+                for mark in ".,":
+                    if mark in cell and mark not in marks:
+                        marks[mark] = f"{cell!r} on line {line}"
+                values.append(value)
+            found.append(values)
+        if len(marks) == 2:
+            raise InputError(f"{self.path}: {marks['.']} and {marks[',']} use different decimal marks; use one")
+        return found
+
+    def named(self, *names: str) -> list[list[float]]:
+        header = self.header or []
+        for name in names:
+            if header.count(name) != 1:
+                fault = "appears twice" if name in header else "is missing"
+                raise InputError(f"{self.path}: the column {name} {fault}")
+        return self.columns([header.index(name) for name in names])
+
+
+def parse_table(text: str, path: Path, canonical: Callable[[str], str | None]) -> Table:
+    """`canonical` gives the standard name of a heading (lower case, without units or marks) that it knows."""
+    if text.count("\n") > MOST_ROWS + 1000:
+        raise InputError(f"{path}: the file has more than the limit of {MOST_ROWS:,} rows")
+    lines = [(index, line.strip(" ")) for index, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
+    delimiter = max(_DELIMITERS, key=lambda mark: sum(_numbers(cells) for _, cells in _split(lines[:200], mark, path)))
+    rows = list(_split(lines, delimiter, path))
+
+    def names(cells: list[str]) -> list[str | None]:
+        return [canonical(re.sub(r"[(\[].*?[)\]]|[\W_]", "", cell.lower())) for cell in cells]
+
+    first = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), len(rows))
+    for i in reversed(range(first)):
+        cells = rows[i][1][1:] if rows[i][1][0] in ("#", "%") else rows[i][1]
+        if sum(name is not None for name in names(cells)) >= 2:
+            header = [name or cell for name, cell in zip(names(cells), cells, strict=True)]
+            body = [row for row in rows[i + 1 :] if not _is_comment(row[1]) and row[1] != cells]
+            return Table(path, header, _checked(body, len(header), path))
+    body = [row for row in rows[first:] if not _is_comment(row[1])]
+    if not body:
+        raise InputError(f"{path}: there are no rows of numbers")
+    above = rows[first - 1][1] if first else []
+    is_heading = len(above) == len(body[0][1]) and delimiter != " "
+    return Table(path, None, _checked(body, len(body[0][1]), path), above if is_heading else None)
+
+
+def _split(lines: list[tuple[int, str]], delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+    texts = (line.replace("\t", " ").strip() if delimiter == " " else line for _, line in lines)
+    reader = csv.reader((text + "\n" for text in texts), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield lines[reader.line_num - 1][0], cells
+    except csv.Error as error:
+        raise InputError(f"{path}, line {lines[reader.line_num - 1][0]}: {error}") from None
+
+
+def _numbers(cells: list[str]) -> int:
+    return sum(number(cell) is not None for cell in cells)
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith(("#", "%"))
+
+
+def _is_data(cells: list[str]) -> bool:
+    return _numbers(cells) >= _FEWEST_NUMBERS and not _is_comment(cells)
+
+
+def _checked(rows: list[tuple[int, list[str]]], width: int, path: Path) -> list[tuple[int, list[str]]]:
+    for line, cells in rows:
+        if len(cells) > width:
+            raise InputError(
+                f"{path}, line {line}: {len(cells)} values where {width} were expected. "
+                "If numbers have decimal commas, separate the columns with semicolons"
+            )
+    return rows

@@ -1,0 +1,10 @@
+"""Sizes past which input is refused at once. All are far above real use."""
+
+MOST_ROWS = 10_000_000
+MOST_CHAINS = 1_000_000
+MOST_ITERATIONS = 10_000_000
+MOST_STEPS = 100_000_000
+MOST_STAGES = 1_000
+LONGEST_TIME = 100_000.0
+LARGEST_TABLE_BYTES = 1 << 30
+LARGEST_TOML_BYTES = 1 << 20

@@ -1,0 +1,129 @@
+"""The keys of a problem file. docs/problems.md describes them for users."""
+
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from gpu_traj.inputs.document import Section
+from gpu_traj.limits import LONGEST_TIME
+from gpu_traj.problem.systems import system_name
+
+
+def _ordered(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] > pair[1]:
+        raise ValueError("the lower end should come first")
+    return pair
+
+
+def _six(state: tuple[float, ...]) -> tuple[float, ...]:
+    if len(state) != 6:
+        raise ValueError(f"should be six numbers (x, y, z, vx, vy, vz) with decimal points, not {len(state)}")
+    if max(map(abs, state)) > 1000:
+        raise ValueError("should be in natural units, in which the bodies are 1 apart")
+    return state
+
+
+Positive = Annotated[float, Field(gt=0, lt=1e15)]
+NotNegative = Annotated[float, Field(ge=0, lt=1e15)]
+Range = Annotated[tuple[float, float], AfterValidator(_ordered)]
+
+
+class Alternatives(Section):
+    """A table in which some keys are different ways to say one thing."""
+
+    groups: ClassVar[tuple[tuple[str, ...], ...]] = ()
+
+    @model_validator(mode="after")
+    def _one_of_each(self) -> Self:
+        for group in self.groups:
+            given = [key for key in group if getattr(self, key) is not None]
+            if len(given) > 1:
+                raise ValueError(f"give only one of {' and '.join(given)}")
+        return self
+
+    def given(self) -> dict[str, Any]:
+        return self.model_dump(exclude_none=True)
+
+    def changed_by(self, end: Self | None) -> Self:
+        changes = end.given() if end else {}
+        replaced = {key for group in self.groups if changes.keys() & group for key in group}
+        return type(self)(**{key: value for key, value in self.given().items() if key not in replaced} | changes)
+
+
+class System(Alternatives):
+    name: Annotated[str, AfterValidator(system_name)] | None = None
+    mu: Annotated[float, Field(gt=0, le=0.5)] | None = None
+    distance_km: Positive | None = None
+    time_s: Positive | None = None
+    primary_radius_km: NotNegative | None = None
+    secondary_radius_km: NotNegative | None = None
+    min_altitude_km: NotNegative | None = None
+
+
+class Spacecraft(Alternatives):
+    groups = (("thrust_n", "thrust"), ("isp_s", "exhaust_speed"))
+
+    mass_kg: Positive | None = None
+    dry_mass_kg: NotNegative | None = None
+    thrust_n: Positive | None = None
+    thrust: Positive | None = None
+    isp_s: Positive | None = None
+    exhaust_speed: Positive | None = None
+
+
+class Orbit(Alternatives):
+    groups = (("state", "dro_crossing", "catalogue"), ("id", "jacobi", "period", "period_days", "dro_crossing"))
+
+    state: Annotated[tuple[float, ...], AfterValidator(_six)] | None = None
+    period: Annotated[float, Field(gt=0, le=200)] | None = None
+    dro_crossing: Annotated[float, Field(gt=0, lt=1)] | None = None
+    catalogue: str | None = None
+    id: Annotated[int, Field(ge=0)] | None = None
+    jacobi: float | None = None
+    period_days: Positive | None = None
+
+
+class ActRanges(Section):
+    angle: Range
+    angle_rate: Range
+    switching: Range
+    switching_rate: Range
+    elevation: Range = (0.0, 0.0)
+    elevation_rate: Range = (0.0, 0.0)
+
+
+class Search(Alternatives):
+    groups = (("max_shooting_time", "max_flight_days"),)
+
+    max_shooting_time: Annotated[float, Field(gt=0, le=LONGEST_TIME)] | None = None
+    max_flight_days: Positive | None = None
+
+
+class FirstSearch(Search):
+    act: ActRanges | None = None
+
+
+class Box(Section):
+    """The rectangle in which the last stage's hypervolume is measured."""
+
+    flight_days: Range
+    delta_v_m_s: Range
+
+
+class End(Section):
+    system: System | None = None
+    spacecraft: Spacecraft | None = None
+    departure: Orbit | None = None
+    target: Orbit | None = None
+    search: Search | None = None
+
+
+class ProblemFile(Section):
+    name: Annotated[str, Field(max_length=200)] | None = None
+    system: System = System()
+    spacecraft: Spacecraft
+    departure: Orbit
+    target: Orbit
+    search: FirstSearch
+    hypervolume: Box | None = None
+    end: End | None = None

@@ -1,0 +1,30 @@
+"""Constants of the named systems.
+
+Distances are mean orbit radii and times are orbital periods over 2 pi. Jupiter-Europa and
+Saturn-Titan are Graebner and Beeson's; the other mass ratios are those of JPL's periodic orbit
+catalogue, whose own length and time units differ from these by up to a few percent.
+"""
+
+import re
+
+from gpu_traj.inputs.document import nearest
+
+_KEYS = ("mu", "distance_km", "time_s", "primary_radius_km", "secondary_radius_km")
+SYSTEMS = {
+    name: dict(zip(_KEYS, values, strict=True))
+    for name, values in {
+        "Earth-Moon": (1.215058560962404e-2, 384_400.0, 375_190.26, 6_378.137, 1_737.1),
+        "Sun-Earth": (3.0542e-6, 149_597_870.7, 5_022_635.35, 695_700.0, 6_378.137),
+        "Mars-Phobos": (1.611081404409632e-8, 9_376.0, 4_386.93, 3_396.2, 11.27),
+        "Jupiter-Europa": (2.528e-5, 670_900.0, 48_822.76, 71_492.0, 1_560.8),
+        "Saturn-Titan": (2.366e-4, 1_221_870.0, 219_277.51, 60_268.0, 2_574.7),
+    }.items()
+}
+
+
+def system_name(typed: str) -> str:
+    """The listed spelling of "earth moon" or "Earth_Moon"."""
+    for name in SYSTEMS:
+        if re.sub(r"[\W_]", "", typed.lower()) == name.lower().replace("-", ""):
+            return name
+    raise ValueError(f"unknown system; did you mean {nearest(typed, list(SYSTEMS))}? Known: {', '.join(SYSTEMS)}")

@@ -1,0 +1,38 @@
+"""A problem at one value of alpha: plain numbers in natural units, with the initial mass as 1."""
+
+from dataclasses import dataclass
+
+SECONDS_PER_DAY = 86_400.0
+
+
+@dataclass(frozen=True)
+class Transfer:
+    alpha: float
+    mu: float
+    thrust: float
+    exhaust_speed: float
+    dry_mass: float
+    primary_radius: float  # with the minimum altitude; zero where unknown
+    secondary_radius: float
+    departure: tuple[float, ...]
+    departure_period: float | None
+    target: tuple[float, ...]
+    target_period: float | None  # None for a single target state
+    max_shooting_time: float
+    distance_km: float
+    time_s: float
+    mass_kg: float
+
+    @property
+    def planar(self) -> bool:
+        return not any(state[axis] for state in (self.departure, self.target) for axis in (2, 5))
+
+    @property
+    def speed_m_s(self) -> float:
+        """The unit of speed."""
+        return 1000.0 * self.distance_km / self.time_s
+
+    @property
+    def days(self) -> float:
+        """The unit of time."""
+        return self.time_s / SECONDS_PER_DAY

@@ -1,0 +1,67 @@
+// The tableau's continuous extension of one step, for position and velocity:
+//   x(theta) = x0 + theta (F0 + (1 - theta) (F1 + theta (F2 + (1 - theta) (F3 + ...))))
+// F0 to F2 make the cubic Hermite interpolant; the rows of `dense` weigh the stages for the rest.
+#pragma once
+
+#include "stepper.hpp"
+
+namespace gpu_traj {
+
+// A point of a curve in position and velocity, with its first two derivatives.
+template <class Real, int D>
+struct CurvePoint {
+  Vector<Real, 2 * D> x, first, second;
+};
+
+template <class Tableau, int Row, int J>
+struct DenseWeight {
+  static constexpr double value = Tableau::dense[Row][J];
+};
+
+template <class Tableau, int D>
+class DenseStep {
+ public:
+  __attribute__((noinline, flatten)) DenseStep(const Job& job, const State<double, D>& y, double h, double thrust) {
+    State<double, D> k[Tableau::dense_stages];
+    rates<D>(job, y, thrust, k[0]);
+    unrolled<Tableau::dense_stages, 1>([&](auto s) {
+      constexpr int stage = decltype(s)::value;
+      const auto at = stage_point<Tableau, stage>(y, h, k);
+      rates<D>(job, at, thrust, k[s]);
+      if constexpr (stage == Tableau::stages - 1) {
+        for (int i = 0; i < 2 * D; ++i) {
+          term_[0][i] = y[i];
+          term_[1][i] = at[i] - y[i];
+          term_[2][i] = h * k[0][i] - term_[1][i];
+          term_[3][i] = 2.0 * term_[1][i] - h * (k[0][i] + k[s][i]);
+        }
+      }
+    });
+    unrolled<Tableau::dense_terms>([&](auto row) {
+      constexpr int r = decltype(row)::value;
+      const auto sum =
+          combined<Tableau::dense_stages>(k, [](auto j) { return DenseWeight<Tableau, r, decltype(j)::value>{}; });
+      for (int i = 0; i < 2 * D; ++i) term_[4 + r][i] = h * sum[i];
+    });
+  }
+
+  // Derivatives are with respect to theta.
+  CurvePoint<double, D> at(double theta) const {
+    CurvePoint<double, D> p = {term_[kTerms - 1], {}, {}};
+    for (int n = kTerms - 2; n >= 0; --n) {
+      const double factor = n % 2 ? 1.0 - theta : theta, slope = n % 2 ? -1.0 : 1.0;
+      for (int i = 0; i < 2 * D; ++i) {
+        p.second[i] = factor * p.second[i] + 2.0 * slope * p.first[i];
+        p.first[i] = factor * p.first[i] + slope * p.x[i];
+        p.x[i] = factor * p.x[i] + term_[n][i];
+      }
+    }
+    return p;
+  }
+
+ private:
+  static constexpr int kTerms = 4 + Tableau::dense_terms;
+  Vector<double, 2 * D> term_[kTerms];
+};
+
+}  // namespace gpu_traj

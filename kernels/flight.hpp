@@ -1,0 +1,193 @@
+// Flies rows from start to end, one in each lane, and refills a lane as soon as it is free.
+// A `Task` (propagation.hpp or screening.hpp) follows along and writes the results.
+#pragma once
+
+#include "guards.hpp"
+#include "stepper.hpp"
+
+namespace gpu_traj {
+
+// What a task may read of the flights in progress.
+template <class Tableau, class Real, int D>
+struct Lanes {
+  Step<Tableau, Real, D> step;
+  Real time, thrust;  // at the start of the step
+  Real h, snap;       // its length, and the move from its end to an event
+  Int row[kLanes<Real>], switches[kLanes<Real>];
+
+  State<Real, D>& y() { return step.point[0]; }
+  State<Real, D>& f() { return step.k[0]; }
+  const State<Real, D>& y() const { return step.point[0]; }
+  const State<Real, D>& f() const { return step.k[0]; }
+  const State<Real, D>& y_end() const { return step.point[Tableau::stages - 1]; }
+  const State<Real, D>& f_end() const { return step.k[Tableau::stages - 1]; }
+};
+
+// `Queue::next()` gives a row to fly, or -1; `Queue::cancelled()` abandons the job.
+template <class Tableau, class Real, int D, template <class, class, int> class Task, class Queue>
+class Flight {
+ public:
+  Flight(const Job& job, Queue& queue) : job_(job), queue_(queue), task_(job) {}
+
+  void run() {
+    for (int lane = 0; lane < kLanes<Real>; ++lane) refill(lane);
+    while (active_ && !queue_.cancelled()) advance();
+  }
+
+ private:
+  using L = Layout<D>;
+  static constexpr double kFirstStep = 1e-3, kShortestStep = 1e-14;
+
+  void advance() {
+    const Real remaining = end_time_ - now_.time;
+    now_.h = smaller(smaller(free_step_, retry_step_), remaining);
+    now_.step.take(job_, now_.h, now_.thrust);
+    steps_ += 1.0;
+
+    const Real error = now_.step.error_squared(now_.h, job_.tolerance > 0.0 ? job_.tolerance : 1.0);
+    const unsigned finite = below(error, filled<Real>(infinity()));
+    unsigned accepted = active_ & finite, stuck = ~finite;
+    if (job_.tolerance > 0.0) {
+      accepted &= at_most(error, filled<Real>(1.0));
+      // A step that an event cut short says nothing about how long the next may be.
+      const Real proposed = smaller(now_.h * step_factor<Tableau>(error), filled<Real>(job_.max_step));
+      free_step_ = select(accepted & below(now_.h, free_step_), free_step_, proposed);
+      stuck = below(free_step_, filled<Real>(kShortestStep));
+    }
+
+    retry_step_ = filled<Real>(kHuge);
+    now_.snap = Real{};
+    const unsigned eventful = check_guards(accepted, remaining);
+    const unsigned settled = task_.stepped(now_, accepted);
+    assign(accepted, now_.y(), now_.y_end());
+    assign(accepted, now_.f(), now_.f_end());
+    now_.time = select(accepted, select(below(now_.h, remaining), now_.time + now_.h, end_time_), now_.time);
+
+    const unsigned exhausted = stuck | at_most(filled<Real>(static_cast<double>(job_.max_steps)), steps_);
+    for_each_lane(active_ & (eventful | settled | exhausted | at_most(end_time_, now_.time)), [&](int lane) {
+      const auto has = [&](unsigned lanes) { return (lanes >> lane & 1) != 0; };
+      const Status status = has(eventful) ? cross(lane) : kFine;
+      if (status != kFine || has(settled) || get(now_.time, lane) >= get(end_time_, lane)) {
+        retire(lane, status);
+      } else if (has(exhausted)) {
+        retire(lane, has(finite) ? kStepLimit : kNotFinite);
+      }
+    });
+  }
+
+  // Withdraws from `accepted` the lanes that must step again; returns those that end on an event.
+  unsigned check_guards(unsigned& accepted, Real remaining) {
+    unsigned doubtful[kGuards], any = 0, eventful = 0;
+    unrolled<kGuards>([&](auto which) {
+      constexpr int g = decltype(which)::value;
+      doubtful[g] = 0;
+      if (!is_watched(job_, g)) return;
+      doubtful[g] = accepted & ~is_clear(guard<g, D>(job_, now_.y(), now_.f(), now_.thrust),
+                                         guard<g, D>(job_, now_.y_end(), now_.f_end(), now_.thrust), now_.h);
+      any |= doubtful[g];
+    });
+    for_each_lane(any, [&](int lane) {
+      const auto y0 = get(now_.y(), lane), f0 = get(now_.f(), lane);
+      const auto y1 = get(now_.y_end(), lane), f1 = get(now_.f_end(), lane);
+      const double h = get(now_.h, lane), thrust = get(now_.thrust, lane);
+      Verdict verdict;
+      unrolled<kGuards>([&](auto which) {
+        constexpr int g = decltype(which)::value;
+        if (!(doubtful[g] >> lane & 1)) return;
+        judge(g, guard<g, D>(job_, y0, f0, thrust), guard<g, D>(job_, y1, f1, thrust), h, get(remaining, lane) - h, verdict);
+      });
+      if (verdict.retry > 0.0) {
+        set(retry_step_, lane, verdict.retry);
+        accepted &= ~(1u << lane);
+      } else if (verdict.event != kGuards) {
+        event_[lane] = verdict.event;
+        set(now_.snap, lane, verdict.snap);
+        eventful |= 1u << lane;
+      }
+    });
+    return eventful;
+  }
+
+  // Moves a lane onto its event. A switch flips the throttle; any other event ends the flight.
+  Status cross(int lane) {
+    auto y = get(now_.y(), lane), before = get(now_.f(), lane);
+    const double snap = get(now_.snap, lane), thrust = get(now_.thrust, lane);
+    for (int i = 0; i < L::size; ++i) y[i] += snap * before[i];
+    set(now_.y(), lane, y);
+    set(now_.time, lane, get(now_.time, lane) + snap);
+    if (event_[lane] != kSwitch) return event_[lane] == kFuel ? kOutOfFuel : kImpact;
+
+    State<double, D> after;
+    rates<D>(job_, y, job_.thrust - thrust, after);
+    task_.switched(now_, lane, after);
+    set(now_.f(), lane, after);
+    set(now_.thrust, lane, job_.thrust - thrust);
+    ++now_.switches[lane];
+    return kFine;
+  }
+
+  void retire(int lane, Status status) {
+    record(lane, status);
+    refill(lane);
+  }
+
+  void record(int lane, Status status) {
+    job_.steps[now_.row[lane]] = static_cast<Int>(get(steps_, lane));
+    task_.finish(now_, lane, status);
+  }
+
+  __attribute__((noinline)) void refill(int lane) {
+    for (Int row; (row = queue_.next()) >= 0;) {
+      const double* costates = job_.costates + 6 * row;
+      const Wanted kind = costates[2] == 0.0 && costates[5] == 0.0 ? kPlanarRows : kSpatialRows;
+      if (job_.wanted != kAllRows && job_.wanted != kind) continue;
+      now_.row[lane] = row;
+      const Status status = load(lane, costates, job_.time[row]);
+      task_.start(now_, lane, status);
+      if (status == kFine && job_.time[row] > 0.0) {
+        active_ |= 1u << lane;
+        return;
+      }
+      record(lane, status);
+    }
+    const double idle[6] = {0.0, 0.0, 0.0, 1.0, 0.0, 0.0};  // keeps an empty lane's arithmetic ordinary
+    load(lane, idle, 0.0);
+    active_ &= ~(1u << lane);
+  }
+
+  Status load(int lane, const double* costates, double duration) {
+    State<double, D> y, f;
+    for (int i = 0; i < D; ++i) {
+      y[L::r + i] = job_.departure[i];
+      y[L::v + i] = job_.departure[3 + i];
+      y[L::lr + i] = costates[i];
+      y[L::lv + i] = costates[3 + i];
+    }
+    y[0] -= 1.0 - job_.mu;
+    y[L::m] = 1.0;
+    y[L::lm] = -1.0;
+    const double thrust = starts_thrusting<D>(job_, y) ? job_.thrust : 0.0;
+    rates<D>(job_, y, thrust, f);
+
+    set(now_.y(), lane, y);
+    set(now_.f(), lane, f);
+    set(now_.thrust, lane, thrust);
+    set(now_.time, lane, 0.0);
+    now_.switches[lane] = 0;
+    set(end_time_, lane, duration);
+    set(free_step_, lane, job_.tolerance > 0.0 ? smaller(kFirstStep, job_.max_step) : job_.max_step);
+    set(retry_step_, lane, kHuge);
+    set(steps_, lane, 0.0);
+    return is_finite(dot(y, y) + dot(f, f) + duration) && duration >= 0.0 ? kFine : kNotFinite;
+  }
+
+  const Job& job_;
+  Queue& queue_;
+  Task<Tableau, Real, D> task_;
+  Lanes<Tableau, Real, D> now_ = {};
+  Real end_time_ = {}, free_step_ = {}, retry_step_ = {}, steps_ = {};
+  int event_[kLanes<Real>] = {};
+  unsigned active_ = 0;
+};
+
+}  // namespace gpu_traj

@@ -1,0 +1,49 @@
+// The one argument of every entry point. gpu_traj/engine/job.py mirrors it field by field; every
+// field is eight bytes, so there is no padding to disagree about.
+#pragma once
+
+#include "lanes.hpp"
+
+namespace gpu_traj {
+
+enum Status : Int { kFine, kImpact, kOutOfFuel, kStepLimit, kNotFinite };
+
+enum Wanted : Int { kAllRows, kPlanarRows, kSpatialRows };
+
+struct Job {
+  // The problem, in natural units. A radius of zero is unknown.
+  double mu, thrust, exhaust_speed, dry_mass, primary_radius, secondary_radius;
+  double departure[6];
+
+  // The integrator. A tolerance of zero asks for fixed steps of max_step.
+  double tolerance, max_step;
+  Int max_steps;
+
+  Int rows;
+  Int wanted;              // a mixed batch is flown in two calls, each by its own instantiation
+  const double* costates;  // [rows, 6]
+  const double* time;      // [rows]: how long to fly, or the latest shooting time
+  Int* status;             // [rows]
+  Int* switches;           // [rows]
+  Int* steps;              // [rows], rejected ones included
+
+  // Propagation only.
+  Int columns;           // 0, the costates (4 or 6), or 14 for the whole STM
+  Int switch_capacity;
+  double* y;             // [rows, 14]
+  double* rate;          // [rows, 14]
+  double* sensitivity;   // [rows, 14, columns], zeroed by the caller
+  double* switch_times;  // [rows, switch_capacity]
+
+  // Screening only.
+  double kappa1, kappa2, earliest;
+  Int prune;
+  Int intervals;          // of the target table; zero for a single state
+  double spacing;         // the longest distance between neighbouring landmarks
+  const double* nodes;    // [intervals + 1, 1 + 3 * 2D]: time, state, its rate, its second rate
+  const double* landmarks;  // [intervals / kStride, 1 + 2D]: |state|^2, -2 state
+  const double* cutoff;   // [rows]: an objective above this is reported as infinite
+  double* score;          // [rows, 5]: objective, error, shooting time, coast time, mass
+};
+
+}  // namespace gpu_traj

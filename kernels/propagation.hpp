@@ -1,0 +1,68 @@
+// The task that reports where a flight ends and, on request, how that depends on its start.
+#pragma once
+
+#include "flight.hpp"
+
+namespace gpu_traj {
+
+template <class Tableau, class Real, int D>
+class Propagation {
+  using L = Layout<D>;
+  using Now = Lanes<Tableau, Real, D>;
+
+ public:
+  explicit Propagation(const Job& job) : job_(job) {
+    for (int c = 0; c < job_.columns; ++c) column_[c] = {};
+  }
+
+  void start(const Now&, int lane, Status) {
+    for (int c = 0; c < job_.columns; ++c) {
+      State<double, D> unit = {};
+      unit[job_.columns == L::size ? c : L::lr + c] = 1.0;
+      set(column_[c], lane, unit);
+    }
+  }
+
+  unsigned stepped(const Now& now, unsigned accepted) {
+    if (job_.columns && accepted) now.step.carry(job_, accepted, now.h, now.thrust, column_);
+    return 0;
+  }
+
+  // Psi = I + (f after - f before) (dS/dy) / (dS/dt)
+  void switched(const Now& now, int lane, const State<double, D>& after) {
+    if (now.switches[lane] < job_.switch_capacity) {
+      job_.switch_times[now.row[lane] * job_.switch_capacity + now.switches[lane]] = get(now.time, lane);
+    }
+    if (!job_.columns) return;
+    const auto y = get(now.y(), lane), before = get(now.f(), lane);
+    Jacobian<double, D> A;
+    A.evaluate(job_, y, get(now.thrust, lane));
+    const double crossing_rate = switching_change<D>(job_, y, A.unit, before);
+    for (int c = 0; c < job_.columns; ++c) {
+      State<double, D> d = get(column_[c], lane), slope;
+      A.apply(d, slope);
+      for (int i = 0; i < L::size; ++i) d[i] += get(now.snap, lane) * slope[i];
+      const double advance = switching_change<D>(job_, y, A.unit, d) / crossing_rate;
+      for (int i = 0; i < L::size; ++i) d[i] += (after[i] - before[i]) * advance;
+      set(column_[c], lane, d);
+    }
+  }
+
+  void finish(const Now& now, int lane, Status status) {
+    const Int row = now.row[lane];
+    job_.status[row] = status;
+    job_.switches[row] = now.switches[lane];
+    for (int i = 0; i < L::size; ++i) {
+      const Int place = 14 * row + L::spatial_index(i);
+      job_.y[place] = get(now.y()[i], lane) + (i == 0 ? 1.0 - job_.mu : 0.0);
+      job_.rate[place] = get(now.f()[i], lane);
+      for (int c = 0; c < job_.columns; ++c) job_.sensitivity[place * job_.columns + c] = get(column_[c][i], lane);
+    }
+  }
+
+ private:
+  const Job& job_;
+  State<Real, D> column_[L::size];
+};
+
+}  // namespace gpu_traj
