@@ -14,7 +14,7 @@ struct Index {
 
 // Calls body(Index<0>) ... body(Index<N - 1>), so that the index is a compile-time constant.
 template <int N, int I = 0, class Body>
-__attribute__((always_inline)) inline void unrolled(Body&& body) {
+inline void unrolled(Body&& body) {
   if constexpr (I < N) {
     body(Index<I>{});
     unrolled<N, I + 1>(body);
@@ -53,6 +53,12 @@ template <int n, class Real>
 inline Real rough_inverse_power(Real x) {
   constexpr Bits kOne = 0x3ff0000000000000ull;
   return from_bits((kOne + (kOne >> 5) * n) - (to_bits(x) >> 5) * Bits{n});
+}
+
+// 1 / x within 13%.
+template <class Real>
+inline Real rough_inverse(Real x) {
+  return from_bits(0x7fe0000000000000ull - to_bits(x));
 }
 
 template <int N, class Real>

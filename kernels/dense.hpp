@@ -13,35 +13,26 @@ struct CurvePoint {
   Vector<Real, 2 * D> x, first, second;
 };
 
-template <class Tableau, int Row, int J>
-struct DenseWeight {
-  static constexpr double value = Tableau::dense[Row][J];
-};
-
 template <class Tableau, int D>
 class DenseStep {
  public:
   __attribute__((noinline, flatten)) DenseStep(const Job& job, const State<double, D>& y, double h, double thrust) {
-    State<double, D> k[Tableau::dense_stages];
+    constexpr int kStages = Tableau::dense_stages, kLast = Tableau::stages - 1;
+    State<double, D> point[kStages], k[kStages];
+    Field<double> field[kStages];
+    point[0] = y;
     rates<D>(job, y, thrust, k[0]);
-    unrolled<Tableau::dense_stages, 1>([&](auto s) {
-      constexpr int stage = decltype(s)::value;
-      const auto at = stage_point<Tableau, stage>(y, h, k);
-      rates<D>(job, at, thrust, k[s]);
-      if constexpr (stage == Tableau::stages - 1) {
-        for (int i = 0; i < 2 * D; ++i) {
-          term_[0][i] = y[i];
-          term_[1][i] = at[i] - y[i];
-          term_[2][i] = h * k[0][i] - term_[1][i];
-          term_[3][i] = 2.0 * term_[1][i] - h * (k[0][i] + k[s][i]);
-        }
-      }
-    });
+    run_stages<Tableau, kStages, D>(job, h, thrust, point, k, field);
+    for (int i = 0; i < 2 * D; ++i) {
+      term_[0][i] = y[i];
+      term_[1][i] = point[kLast][i] - y[i];
+      term_[2][i] = h * k[0][i] - term_[1][i];
+      term_[3][i] = 2.0 * term_[1][i] - h * (k[0][i] + k[kLast][i]);
+    }
     unrolled<Tableau::dense_terms>([&](auto row) {
-      constexpr int r = decltype(row)::value;
-      const auto sum =
-          combined<Tableau::dense_stages>(k, [](auto j) { return DenseWeight<Tableau, r, decltype(j)::value>{}; });
-      for (int i = 0; i < 2 * D; ++i) term_[4 + r][i] = h * sum[i];
+      State<double, D> sum;
+      combine<Tableau, kDense, decltype(row)::value, kStages, Layout<D>::motion>(k, sum);
+      for (int i = 0; i < 2 * D; ++i) term_[4 + row][i] = h * sum[i];
     });
   }
 

@@ -5,7 +5,7 @@
 namespace gpu_traj {
 
 struct Dop853 {
-  static constexpr int stages = 13, dense_stages = 16, dense_terms = 4, step_power = 2;
+  static constexpr int stages = 13, dense_stages = 16, dense_terms = 4, step_power = 2, span = 2;
   static constexpr bool has_coarse_error = true;
 
   static constexpr double a[dense_stages][dense_stages] = {

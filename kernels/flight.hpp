@@ -38,7 +38,7 @@ class Flight {
   using L = Layout<D>;
   static constexpr double kFirstStep = 1e-3, kShortestStep = 1e-14;
 
-  void advance() {
+  __attribute__((flatten)) void advance() {
     const Real remaining = end_time_ - now_.time;
     now_.h = smaller(smaller(free_step_, retry_step_), remaining);
     now_.step.take(job_, now_.h, now_.thrust);
@@ -109,7 +109,7 @@ class Flight {
   }
 
   // Moves a lane onto its event. A switch flips the throttle; any other event ends the flight.
-  Status cross(int lane) {
+  __attribute__((noinline)) Status cross(int lane) {
     auto y = get(now_.y(), lane), before = get(now_.f(), lane);
     const double snap = get(now_.snap, lane), thrust = get(now_.thrust, lane);
     for (int i = 0; i < L::size; ++i) y[i] += snap * before[i];
@@ -126,7 +126,7 @@ class Flight {
     return kFine;
   }
 
-  void retire(int lane, Status status) {
+  __attribute__((noinline)) void retire(int lane, Status status) {
     record(lane, status);
     refill(lane);
   }

@@ -104,7 +104,7 @@ struct Verdict {
 };
 
 // Adds one guard's objection to the verdict on a step of length h that leaves `remaining` to fly.
-inline void judge(int which, Jet<double> start, const Jet<double>& end, double h, double remaining,
+__attribute__((noinline)) inline void judge(int which, Jet<double> start, const Jet<double>& end, double h, double remaining,
                   Verdict& verdict) {
   start.value = larger(start.value, 0.0);  // rounding can leave a fresh arc a hair on the wrong side
   const double shorter = h <= kSnapTime ? h : h * first_obstacle(Quintic(start, end, h));

@@ -36,7 +36,7 @@ class Propagation {
     if (!job_.columns) return;
     const auto y = get(now.y(), lane), before = get(now.f(), lane);
     Jacobian<double, D> A;
-    A.evaluate(job_, y, get(now.thrust, lane));
+    A.evaluate(y, field_at<D>(job_, y), get(now.thrust, lane));
     const double crossing_rate = switching_change<D>(job_, y, A.unit, before);
     for (int c = 0; c < job_.columns; ++c) {
       State<double, D> d = get(column_[c], lane), slope;

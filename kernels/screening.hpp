@@ -1,9 +1,10 @@
-// The task that finds the lowest objective along a flight. Steps that could hold it wait in a
-// short list; on a spiral, later steps rule most of them out before they are ever refined.
+// The task that finds the lowest objective along a flight. It looks at the target once in a span of
+// steps. The steps of a span that could hold the minimum wait in a short list; on a spiral, later
+// spans rule most of them out before they are ever refined.
 #pragma once
 
 #include "flight.hpp"
-#include "refine.hpp"
+#include "shortlist.hpp"
 #include "sight.hpp"
 
 namespace gpu_traj {
@@ -12,62 +13,77 @@ template <class Tableau, class Real, int D>
 class Screening {
   using L = Layout<D>;
   using Now = Lanes<Tableau, Real, D>;
+  static constexpr int kSpan = Tableau::span;
 
  public:
   explicit Screening(const Job& job) : job_(job) {}
 
   void start(const Now& now, int lane, Status status) {
-    best_[lane] = no_score();
-    waiting_[lane] = 0;
+    list_[lane].clear();
     set(ceiling_, lane, job_.prune ? job_.cutoff[now.row[lane]] : infinity());
+    set(switches_, lane, 0.0);
+    switched_ &= ~(1u << lane);
+    for (int i = 0; i < length_; ++i) span_[i].counts &= ~(1u << lane);
     if (status != kFine) return;
 
     const auto y = get(now.y(), lane);
     Sight<double, D> sight;
     look<D>(job_, y, sight);
-    set(sight_.miss, lane, sight.miss);
-    set(sight_.tangent, lane, sight.tangent);
-    set(sight_.doubt, lane, sight.doubt);
-    set(sight_.rival, lane, sight.rival);
+    set(mark_.sight.miss, lane, sight.miss);
+    set(mark_.sight.tangent, lane, sight.tangent);
+    set(mark_.sight.doubt, lane, sight.doubt);
+    set(mark_.sight.rival, lane, sight.rival);
+    for (int i = 0; i < 2 * D; ++i) set(mark_.rate[i], lane, get(now.f()[i], lane));
+    set(mark_.time, lane, 0.0);
+    set(mark_.cost, lane, 0.0);
     // The start counts even if the flight never completes a step.
-    const double bound = length(sight.miss) - sight.doubt - job_.spacing;
-    if (job_.earliest <= 0.0) list_[lane][waiting_[lane]++] = {y, 0.0, 0.0, 0.0, bound, 0};
+    if (job_.earliest <= 0.0) add(lane, {y, 0.0, 0.0, 0.0, length(sight.miss) - sight.doubt - job_.spacing, 0});
   }
 
   // Returns the lanes whose fuel and time alone already cost more than their best.
   unsigned stepped(const Now& now, unsigned accepted) {
-    Sight<Real, D> sight;
-    look<D>(job_, now.y_end(), sight);
     const Real end_time = now.time + now.h;
-    const Real cost0 = running_cost(job_, now.y()[L::m], now.time), cost1 = running_cost(job_, now.y_end()[L::m], end_time);
-    const Real slack = (4.0 * kSnapTime * job_.thrust) * (1.0 + job_.kappa1 / job_.exhaust_speed) / now.y()[L::m];
-    const Real bound = lower_bound<D>(job_, sight_, sight, now.f().at, now.f_end().at, now.h, cost0, cost1) - slack;
-
     const unsigned counts = accepted & at_most(filled<Real>(job_.earliest), end_time);
-    if (job_.prune) {
-      ceiling_ = select(counts, smaller(length(sight.miss) + sight.doubt + slack + cost1, ceiling_), ceiling_);
-    }
-    for_each_lane(counts & ~below(ceiling_, bound), [&](int lane) {
-      if (waiting_[lane] == kCapacity) make_room(lane);
-      list_[lane][waiting_[lane]++] = {get(now.y(), lane),    get(now.time, lane), get(now.h, lane) + get(now.snap, lane),
-                                       get(now.thrust, lane), get(bound, lane),    now.switches[lane]};
-    });
+    span_[length_++] = {now.y(), now.time, now.h + now.snap, now.thrust, switches_, counts};
+    if (length_ < kSpan) return 0;
 
-    assign(accepted, sight_.miss, sight.miss);
-    assign(accepted, sight_.tangent, sight.tangent);
-    sight_.doubt = select(accepted, sight.doubt, sight_.doubt);
-    sight_.rival = select(accepted, sight.rival, sight_.rival);
-    return accepted & below(ceiling_, cost1 - slack);
+    State<Real, D> y = now.y();
+    assign(accepted, y, now.y_end());
+    Mark<Real, D> mark;
+    look<D>(job_, y, mark.sight);
+    unrolled<2 * D>([&](auto i) { mark.rate[i] = select(accepted, now.f_end()[i], now.f()[i]); });
+    mark.time = select(accepted, end_time, now.time);
+    mark.cost = running_cost(job_, y[L::m], mark.time);
+
+    // A switch puts a corner in the miss and in the cost, and an event moves a step's end a little.
+    const Real jolt = job_.thrust * (1.0 + job_.kappa1 / job_.exhaust_speed) / y[L::m];
+    const Real slack = 4.0 * kSnapTime * jolt;
+    const Real corner = select(switched_, 0.3 * jolt * (mark.time - mark_.time), Real{});
+    const Real bound = larger(lower_bound<D>(job_, mark_, mark) - corner, mark_.cost) - slack;
+    if (job_.prune) {
+      const Real reached = length(mark.sight.miss) + mark.sight.doubt + mark.cost + slack;
+      ceiling_ = select(counts, smaller(reached, ceiling_), ceiling_);
+    }
+    for_each_lane(~below(ceiling_, bound) & ((1u << kLanes<Real>)-1), [&](int lane) { add_span(lane, get(bound, lane)); });
+
+    mark_ = mark;
+    length_ = 0;
+    switched_ = 0;
+    return accepted & below(ceiling_, mark.cost - slack);
   }
 
-  void switched(const Now&, int, const State<double, D>&) {}
+  void switched(const Now&, int lane, const State<double, D>&) {
+    switched_ |= 1u << lane;
+    set(switches_, lane, get(switches_, lane) + 1.0);
+  }
 
   void finish(const Now& now, int lane, Status status) {
-    refine_all(lane);
-    const Int row = now.row[lane];
-    Score best = best_[lane];
+    add_span(lane, get(mark_.cost, lane) - 1e-6);
+    double ceiling = get(ceiling_, lane);
+    Score best = list_[lane].settle(job_, ceiling);
     // An early end is reported only if flying on could have mattered, so pruning cannot change it.
     const double cost = running_cost(job_, get(now.y()[L::m], lane), get(now.time, lane));
+    const Int row = now.row[lane];
     job_.status[row] = cost > smaller(job_.cutoff[row], best.objective) && cost > 0.0 ? kFine : status;
     if (!(best.objective <= job_.cutoff[row])) best = no_score();
     job_.switches[row] = best.switches;
@@ -80,37 +96,36 @@ class Screening {
   }
 
  private:
-  static constexpr int kCapacity = 24;
+  struct Taken {
+    State<Real, D> y;
+    Real time, h, thrust, switches;
+    unsigned counts;  // the lanes that kept this step, inside the window of shooting times
+  };
 
-  void make_room(int lane) {
-    int kept = 0;
-    for (int i = 0; i < waiting_[lane]; ++i) {
-      if (!(list_[lane][i].bound > get(ceiling_, lane))) list_[lane][kept++] = list_[lane][i];
+  __attribute__((noinline)) void add_span(int lane, double bound) {
+    for (int i = 0; i < length_; ++i) {
+      const Taken& step = span_[i];
+      if (!(step.counts >> lane & 1)) continue;
+      add(lane, {get(step.y, lane), get(step.time, lane), get(step.h, lane), get(step.thrust, lane), bound,
+                 static_cast<Int>(get(step.switches, lane))});
     }
-    waiting_[lane] = kept;
-    if (kept == kCapacity) refine_all(lane);
   }
 
-  // Most promising first, so that each result rules out as many of the others as it can.
-  void refine_all(int lane) {
-    Candidate<D>* list = list_[lane];
-    for (int& count = waiting_[lane]; count > 0; --count) {
-      int next = 0;
-      for (int i = 1; i < count; ++i) next = list[i].bound < list[next].bound ? i : next;
-      if (list[next].bound > get(ceiling_, lane)) break;
-      refine<Tableau, D>(job_, list[next], best_[lane]);
-      if (job_.prune) set(ceiling_, lane, smaller(best_[lane].objective, get(ceiling_, lane)));
-      list[next] = list[count - 1];
-    }
-    waiting_[lane] = 0;
+  void add(int lane, const Candidate<D>& step) {
+    double ceiling = get(ceiling_, lane);
+    list_[lane].add(job_, step, ceiling);
+    set(ceiling_, lane, ceiling);
   }
 
   const Job& job_;
-  Sight<Real, D> sight_ = {};
+  Mark<Real, D> mark_ = {};  // the start of the span
+  Taken span_[kSpan];
+  int length_ = 0;
+  unsigned switched_ = 0;
+  Real switches_ = {};
   Real ceiling_ = {};  // the answer, if it is to be reported at all, is no higher than this
-  Score best_[kLanes<Real>];
-  Candidate<D> list_[kLanes<Real>][kCapacity];
-  int waiting_[kLanes<Real>];
+  // A GPU reserves this list for every thread that it can hold, so there it is short.
+  Shortlist<Tableau, D, kLanes<Real> == 1 ? 24 : 20 * kSpan> list_[kLanes<Real>];
 };
 
 }  // namespace gpu_traj

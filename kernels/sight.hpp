@@ -1,5 +1,5 @@
 // A quick look at the target from a step's end, in all lanes at once, and the bounds on the
-// objective that two such looks give for the step between them. The bounds only decide which
+// objective that two such looks give for the steps between them. The bounds only decide which
 // steps refine.hpp examines; no reported number comes from here.
 #pragma once
 
@@ -75,13 +75,22 @@ inline Real length(const Vector<Real, N>& x) {
   return squared * inverse_root(squared);
 }
 
-// A lower bound on |miss| + cost over a step, where the cost rises evenly from cost0 to cost1.
+// One end of a span of steps.
+template <class Real, int D>
+struct Mark {
+  Sight<Real, D> sight;
+  Vector<Real, 2 * D> rate;
+  Real time, cost;
+};
+
+// A lower bound on |miss| + cost between two marks, if the throttle stays the same.
 // The miss stays within the control points of its cubic interpolant, up to a margin taken from
 // their second differences, and its length is at least its projection on any direction.
 template <int D, class Real>
-inline Real lower_bound(const Job& job, const Sight<Real, D>& start, const Sight<Real, D>& end, const Real* f0,
-                        const Real* f1, Real h, Real cost0, Real cost1) {
-  const Real third = h * (1.0 / 3.0);
+inline Real lower_bound(const Job& job, const Mark<Real, D>& from, const Mark<Real, D>& to) {
+  const Sight<Real, D>&start = from.sight, &end = to.sight;
+  const Real *f0 = from.rate.at, *f1 = to.rate.at;
+  const Real h = to.time - from.time, third = h * (1.0 / 3.0);
   const Real slide0 = dot<2 * D>(start.tangent.at, f0), slide1 = dot<2 * D>(end.tangent.at, f1);
   Vector<Real, 2 * D> direction, inner0, inner1, bend0, bend1;
   unrolled<2 * D>([&](auto i) {
@@ -91,18 +100,18 @@ inline Real lower_bound(const Job& job, const Sight<Real, D>& start, const Sight
     bend0[i] = start.miss[i] - 2.0 * inner0[i] + inner1[i];
     bend1[i] = end.miss[i] - 2.0 * inner1[i] + inner0[i];
   });
-  const Real unit = inverse_root(dot(direction, direction) + kTiny), rise = (cost1 - cost0) * (1.0 / 3.0);
+  const Real unit = inverse_root(dot(direction, direction) + kTiny), rise = (to.cost - from.cost) * (1.0 / 3.0);
   const Real hull = smaller(smaller(unit * dot(direction, start.miss), unit * dot(direction, inner0) + rise),
                             smaller(unit * dot(direction, inner1) + 2.0 * rise, unit * dot(direction, end.miss) + 3.0 * rise));
   const Real bend = dot(bend0, bend0) + dot(bend1, bend1) + kTiny;
   const Real nearest = hull - 0.25 * bend * inverse_root(bend) - (start.doubt + end.doubt);
 
-  // Another stretch of the orbit may pass between two landmarks and between the step's ends.
+  // Another stretch of the orbit may pass between two landmarks and between the two marks.
   const Real travel = h * h * larger(dot<2 * D>(f0, f0), dot<2 * D>(f1, f1));
   const Real blind = travel + job.spacing * job.spacing + kTiny;
   const Real seen = larger(smaller(start.rival, end.rival), filled<Real>(kTiny));
   const Real rival = seen * inverse_root(seen) - 0.75 * blind * inverse_root(blind);
-  return cost0 + larger(smaller(rival, nearest), Real{});
+  return from.cost + smaller(rival, nearest);
 }
 
 }  // namespace gpu_traj

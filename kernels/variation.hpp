@@ -15,29 +15,35 @@ struct Jacobian {
   Vector<Real, D> unit;              // lambda_v / |lambda_v|
   Real turn, per_mass, mass_curve;   // T / (m |lambda_v|), T / m^2, 2 |lambda_v| T / m^3
 
-  void evaluate(const Job& job, const State<Real, D>& y, Real thrust) {
+  void evaluate(const State<Real, D>& y, const Field<Real>& field, Real thrust) {
+    const Body<Real>&one = field.primary, &two = field.secondary;
     const Real* lv = &y[L::lv];
-    const Body<Real, D> one(y.at, y[0] + 1.0, 1.0 - job.mu), two(y.at, y[0], job.mu);
-    const Real along1 = one.tide * dot<D>(one.offset.at, lv), along2 = two.tide * dot<D>(two.offset.at, lv);
+    const Real across = dot<D - 1>(&y[1], lv + 1);
+    const Real along1 = one.tide * (across + one.x * lv[0]), along2 = two.tide * (across + two.x * lv[0]);
     const Real bend1 = 5.0 * along1 * one.inverse_square, bend2 = 5.0 * along2 * two.inverse_square;
-    Vector<Real, D> tidal;
-    unrolled<D>([&](auto i) { tidal[i] = one.tide * one.offset[i] + two.tide * two.offset[i]; });
+
+    // Off the x-axis both bodies have the same offset, so their terms share a factor.
+    Vector<Real, D> tidal, bent;
     unrolled<D>([&](auto i) {
-      unrolled<decltype(i)::value + 1>([&](auto j) {
-        const Real outer1 = one.offset[i] * one.offset[j], outer2 = two.offset[i] * two.offset[j];
-        G[pair(i, j)] = one.tide * outer1 + two.tide * outer2;
-        K[pair(i, j)] = lv[i] * tidal[j] + lv[j] * tidal[i] - bend1 * outer1 - bend2 * outer2;
+      tidal[i] = i == 0 ? one.tide * one.x + two.tide * two.x : (one.tide + two.tide) * y[i];
+      bent[i] = i == 0 ? bend1 * one.x + bend2 * two.x : (bend1 + bend2) * y[i];
+    });
+    G[0] = one.tide * one.x * one.x + two.tide * two.x * two.x;
+    K[0] = 2.0 * lv[0] * tidal[0] - bend1 * one.x * one.x - bend2 * two.x * two.x;
+    unrolled<D>([&](auto i) {
+      unrolled<(decltype(i)::value ? decltype(i)::value + 1 : 0)>([&](auto j) {
+        G[pair(i, j)] = tidal[j] * y[i];
+        K[pair(i, j)] = lv[i] * tidal[j] + lv[j] * tidal[i] - bent[j] * y[i];
       });
       G[pair(i, i)] += (i < 2 ? 1.0 : 0.0) - (one.pull + two.pull);
       K[pair(i, i)] += along1 + along2;
+      unit[i] = lv[i] * field.inverse_primer;
     });
 
-    const Real primer_squared = dot<D>(lv, lv) + kTiny, inverse_primer = inverse_root(primer_squared);
-    const Real inverse_mass = 1.0 / y[L::m], acceleration = thrust * inverse_mass;
-    unrolled<D>([&](auto i) { unit[i] = lv[i] * inverse_primer; });
-    turn = acceleration * inverse_primer;
-    per_mass = acceleration * inverse_mass;
-    mass_curve = 2.0 * primer_squared * inverse_primer * per_mass * inverse_mass;
+    const Real acceleration = thrust * field.inverse_mass;
+    turn = acceleration * field.inverse_primer;
+    per_mass = acceleration * field.inverse_mass;
+    mass_curve = 2.0 * field.primer_squared * field.inverse_primer * per_mass * field.inverse_mass;
   }
 
   void apply(const State<Real, D>& d, State<Real, D>& f) const {

@@ -1,18 +1,19 @@
 """What every engine takes and returns. Engines trust their arguments: `gpu_traj.api` checks users' ones."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, Literal, Protocol, Self
+from typing import Literal, Protocol
 
 import torch
 from torch import Tensor
 
+from gpu_traj.batch import Batch
 from gpu_traj.problem import Transfer
 
 Method = Literal["rk54", "dop853"]
 Columns = Literal["none", "costates", "all"]
 
-MAX_STEP: dict[str, float] = {"rk54": 0.01, "dop853": 0.05}
+MAX_STEP: dict[str, float] = {"rk54": 0.01, "dop853": 0.25}
 _IN_PLANE = (0, 1, 3, 4)
 
 
@@ -43,33 +44,6 @@ class Weights:
     kappa1: float = 1.2
     kappa2: float = 1e-6
     earliest: float = 0.0
-
-
-@dataclass(frozen=True)
-class Batch:
-    """A record whose tensors all have one row for each trajectory."""
-
-    def tensors(self) -> dict[str, Tensor]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if value is not None}
-
-    def __len__(self) -> int:
-        return len(next(iter(self.tensors().values())))
-
-    def __getitem__(self, rows: Any) -> Self:
-        return type(self)(**{name: value[rows] for name, value in self.tensors().items()})
-
-    def where(self, rows: Tensor, other: Self) -> Self:
-        """This record in the chosen rows and `other` in the rest."""
-        chosen = {
-            name: torch.where(rows.reshape(-1, *[1] * (value.ndim - 1)), value, getattr(other, name))
-            for name, value in self.tensors().items()
-        }
-        return type(self)(**chosen)
-
-    def joined(self, *others: Self) -> Self:
-        parts = (self, *others)
-        return type(self)(**{name: torch.cat([getattr(part, name) for part in parts]) for name in self.tensors()})
 
 
 @dataclass(frozen=True)

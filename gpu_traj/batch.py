@@ -1,0 +1,42 @@
+"""Records of tensors that are indexed, merged and joined row by row."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A record whose tensors all have one row for each trajectory."""
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __len__(self) -> int:
+        return len(next(iter(self.tensors().values())))
+
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(**{name: value[rows] for name, value in self.tensors().items()})
+
+    def where(self, rows: Tensor, other: Self) -> Self:
+        """This record in the chosen rows and `other` in the rest."""
+        chosen = {
+            name: torch.where(rows.reshape(-1, *[1] * (value.ndim - 1)), value, getattr(other, name))
+            for name, value in self.tensors().items()
+        }
+        return type(self)(**chosen)
+
+    def joined(self, *others: Self) -> Self:
+        parts = (self, *others)
+        return type(self)(**{name: torch.cat([getattr(part, name) for part in parts]) for name in self.tensors()})
+
+
+def prefixed(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {f"{prefix}.{name}": value for name, value in tensors.items()}
+
+
+def section(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    """The inverse of `prefixed`."""
+    return {name.removeprefix(f"{prefix}."): value for name, value in tensors.items() if name.startswith(f"{prefix}.")}

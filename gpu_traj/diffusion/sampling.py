@@ -1,0 +1,83 @@
+"""Three ways from noise to data, all with classifier-free guidance."""
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Literal
+
+import torch
+from torch import Generator, Tensor
+
+from gpu_traj.diffusion.network import Denoiser
+from gpu_traj.diffusion.schedule import STEPS, alpha_bars
+from gpu_traj.randomness import normal
+
+SamplerName = Literal["few-step", "ancestral", "ode"]
+Predictor = Callable[[Tensor, Tensor], Tensor]
+
+FEW_STEPS = 40
+_CHUNK = 2048  # rows at a time on a CPU, so that the activations stay in its cache
+
+
+@torch.no_grad()
+def sample(
+    network: Denoiser,
+    condition: Tensor,
+    bounds: Tensor,
+    generator: Generator,
+    sampler: SamplerName = "few-step",
+    guidance: float = 0.0,
+) -> Tensor:
+    """One draw for each condition [B]. Estimates of the clean sample are clamped to `bounds` [2, d]."""
+    bounds, draws = bounds.float(), []
+    for part in condition.float()[:, None].split(_CHUNK if condition.is_cpu else 1 << 18):
+        predict = _guided(network, part, guidance)
+        x = normal(part.expand(-1, bounds.shape[1]), generator)
+        if sampler == "ode":
+            draws.append(_probability_flow(predict, x).clamp(*bounds) if len(x) else x)
+        else:
+            steps = range(STEPS, -1, -1) if sampler == "ancestral" else _few_steps()
+            draws.append(_reverse_chain(predict, x, [alpha_bars()[n] for n in steps], bounds, generator))
+    return torch.cat(draws)
+
+
+def _guided(network: Denoiser, condition: Tensor, guidance: float) -> Predictor:
+    known = torch.ones_like(condition)
+
+    def predict(x: Tensor, alpha_bar: Tensor) -> Tensor:
+        alpha_bar = alpha_bar.expand_as(condition)
+        noise = network(x, alpha_bar, condition, known)
+        return (1 + guidance) * noise - guidance * network(x, alpha_bar, condition, 0 * known) if guidance else noise
+
+    return predict
+
+
+def _few_steps() -> list[int]:
+    """Crowded towards low noise, where the thin structure of the data is decided."""
+    return [*sorted({1 + round((STEPS - 1) * (i / (FEW_STEPS - 1)) ** 3) for i in range(FEW_STEPS)}, reverse=True), 0]
+
+
+def _reverse_chain(predict: Predictor, x: Tensor, shares: list[float], bounds: Tensor, generator: Generator) -> Tensor:
+    """Ho et al.'s ancestral step, written through the clean estimate so that it may skip levels."""
+    for now, after in pairwise(shares):
+        noise = predict(x, x.new_full((), now, dtype=torch.float64))
+        clean = ((x - math.sqrt(1 - now) * noise) / math.sqrt(now)).clamp(*bounds)
+        beta = 1 - now / after
+        mean = (math.sqrt(after) * beta * clean + math.sqrt(1 - beta) * (1 - after) * x) / (1 - now)
+        x = mean + math.sqrt(beta * (1 - after) / (1 - now)) * normal(x, generator)
+    return x
+
+
+def _probability_flow(predict: Predictor, x: Tensor) -> Tensor:
+    """With alpha_bar = cos^2(angle), the flow is dx/d(angle) = (noise - sin(angle) x) / cos(angle)."""
+    from torchdiffeq import odeint
+
+    first, last = (math.acos(math.sqrt(alpha_bars()[n])) for n in (STEPS - 1, 1))
+
+    def flow(angle: Tensor, x: Tensor) -> Tensor:
+        angle = angle.double().clamp(last, first)  # the solver may look past the end
+        return ((predict(x, angle.cos() ** 2) - angle.sin() * x) / angle.cos()).float()
+
+    angles = torch.tensor([first, last], dtype=torch.float64).to(x.device)
+    x = odeint(flow, x, angles, rtol=1e-4, atol=1e-4, method="dopri5")[-1]
+    return (x - math.sin(last) * predict(x, angles[1].cos() ** 2)) / math.cos(last)

@@ -1,0 +1,77 @@
+"""Reward-weighted DDPM training with a dropped condition and an exponential moving average."""
+
+import copy
+import math
+from typing import Annotated
+
+import torch
+from pydantic import Field
+from torch import Generator, Tensor
+from torch.optim.swa_utils import get_ema_multi_avg_fn
+
+from gpu_traj.batch import prefixed, section
+from gpu_traj.diffusion.network import Denoiser
+from gpu_traj.diffusion.schedule import STEPS, alpha_bars
+from gpu_traj.inputs.document import Section
+from gpu_traj.limits import MOST_CHAINS, MOST_ITERATIONS
+from gpu_traj.randomness import normal, uniform
+
+
+class TrainingSettings(Section):
+    steps: Annotated[int, Field(ge=0, le=MOST_ITERATIONS)] = 1500
+    batch: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = 512
+    learning_rate: Annotated[float, Field(gt=0, le=1)] = 3e-3
+    ema: Annotated[float, Field(ge=0, lt=1)] = 0.995
+    condition_dropout: Annotated[float, Field(ge=0, lt=1)] = 0.1
+    low_noise_bias: Annotated[float, Field(ge=1, le=10)] = 2.0  # the step is STEPS u^bias; 1 is the paper's
+
+
+class Training:
+    """Trains `network` in place on z [N, d] with conditions and weights [N]; `average` is the result."""
+
+    def __init__(self, network: Denoiser, z: Tensor, condition: Tensor, weight: Tensor, settings: TrainingSettings) -> None:
+        self.network, self.average = network, copy.deepcopy(network).requires_grad_(False)
+        self.steps, self._settings = settings.steps, settings
+        self._rows = torch.cat([z, condition[:, None], (weight / weight.mean())[:, None]], 1).float()
+        self._alpha_bars = torch.tensor(alpha_bars(), dtype=torch.float64).to(z.device)
+        self._parameters, self._averages = list(network.parameters()), list(self.average.parameters())
+        self._optimiser = torch.optim.Adam(self._parameters, betas=(0.9, 0.99), fused=not z.is_meta)
+        self.losses = z.new_zeros(settings.steps, dtype=torch.float32)
+
+    def start(self, generator: Generator) -> None:
+        """There is nothing to prepare."""
+
+    def step(self, index: int, generator: Generator) -> None:
+        settings = self._settings
+        chosen = torch.randint(len(self._rows), (settings.batch,), generator=generator, device=self._rows.device)
+        z, condition, weight = self._rows[chosen].split([self._rows.shape[1] - 2, 1, 1], 1)
+        n = (STEPS * uniform(weight, generator) ** settings.low_noise_bias).long().clamp(max=STEPS - 1) + 1
+        alpha_bar, noise = self._alpha_bars[n], normal(z, generator)
+        noisy = (alpha_bar.sqrt() * z + (1 - alpha_bar).sqrt() * noise).float()
+        is_known = (uniform(weight, generator) >= settings.condition_dropout).float()
+        loss = (weight * (noise - self.network(noisy, alpha_bar, condition, is_known)).square()).mean()
+
+        self._optimiser.zero_grad()
+        loss.backward()
+        warm_up, decay = min(1.0, (index + 1) / 100), (1 + math.cos(math.pi * index / self.steps)) / 2
+        self._optimiser.param_groups[0]["lr"] = settings.learning_rate * warm_up * decay
+        self._optimiser.step()
+        get_ema_multi_avg_fn(min(settings.ema, (index + 1) / (index + 10)))(self._averages, self._parameters, None)
+        self.losses[index] = loss.detach()
+
+    def state(self) -> dict[str, Tensor]:
+        moments = self._optimiser.state_dict()["state"]
+        return (
+            {"losses": self.losses}
+            | prefixed("network", self.network.state_dict())
+            | prefixed("average", self.average.state_dict())
+            | {f"adam.{index}.{name}": value for index, slots in moments.items() for name, value in slots.items()}
+        )
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        self.losses = state["losses"]
+        self.network.load_state_dict(section(state, "network"))
+        self.average.load_state_dict(section(state, "average"))
+        moments = {index: section(state, f"adam.{index}") for index in range(len(self._parameters))}
+        if moments[0]:
+            self._optimiser.load_state_dict(self._optimiser.state_dict() | {"state": moments})

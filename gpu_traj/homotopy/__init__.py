@@ -1,0 +1,1 @@
+"""Carrying a population of chains from one value of alpha to the next."""

@@ -1,0 +1,44 @@
+"""The target distribution exp(-beta J*) as the samplers see it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gpu_traj.engine.eager.dynamics import TINY, dot
+from gpu_traj.samplers import Point
+from gpu_traj.scoring.evaluator import Arrival, Evaluator
+from gpu_traj.scoring.solutions import Solutions
+
+
+@dataclass(frozen=True)
+class TransferDensity:
+    evaluator: Evaluator
+    beta: float
+
+    def __call__(self, position: Tensor, floor: Tensor | None = None, *, derivatives: bool = False) -> Point:
+        scored = self.evaluator.screen(position, None if floor is None else -floor / self.beta)
+        extra = torch.stack([value.double() for name, value in scored.tensors().items() if name != "costates"], 1)
+        log_density, nothing = -self.beta * scored.objective, position[:, :0]
+        if not derivatives:
+            return Point(position, log_density, extra, nothing, nothing, nothing)
+        arrival = self.evaluator.arrival(scored)  # it does not fly the rows that fell below the floor
+        across = self.beta * self._across_time(arrival)
+        residual, jacobian = (across @ arrival.miss[..., None])[..., 0], across @ arrival.miss_slope
+        return Point(position, log_density, extra, -self.beta * self.evaluator.gradient(arrival), residual, jacobian)
+
+    def _across_time(self, arrival: Arrival) -> Tensor:
+        """The projection that removes what screening can undo by moving the coast and shooting times."""
+
+        def without(vector: Tensor, softness: float) -> Tensor:
+            return vector[:, :, None] * vector[:, None] / (dot(vector, vector) + softness**2 + TINY)[..., None]
+
+        width = arrival.miss.shape[1]
+        across = torch.eye(width, dtype=torch.float64, device=arrival.miss.device) - without(arrival.target_rate, 0.0)
+        # On a coast the two times move the miss the same way, so the second direction fades out.
+        return across - without((across @ arrival.rate[..., None])[..., 0], 0.01 * self.evaluator.transfer.thrust)
+
+
+def solutions_at(point: Point) -> Solutions:
+    shooting_time, coast_time, error, objective, mass, switches, status = point.extra.unbind(1)
+    return Solutions(point.position, shooting_time, coast_time, error, objective, mass, switches.long(), status.long())

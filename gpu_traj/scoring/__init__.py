@@ -1,0 +1,1 @@
+"""The objective J, its derivatives, and the record of a scored costate."""

@@ -1,0 +1,86 @@
+"""The objective of one transfer: screening for the best times, and derivatives with those times frozen."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from gpu_traj.batch import Batch
+from gpu_traj.engine.contract import Engine, Flown, Integrator, Weights, narrowed
+from gpu_traj.engine.eager.dynamics import TINY, dot
+from gpu_traj.engine.target import target_of
+from gpu_traj.problem import Transfer
+from gpu_traj.scoring.solutions import Solutions
+
+
+@dataclass(frozen=True)
+class Arrival(Batch):
+    """A flight's end beside the target. Vectors have as many components, d, as the costates."""
+
+    miss: Tensor  # [B, d], the flight's state less the target's
+    miss_slope: Tensor  # [B, d, d], its derivative in the costates: the paper's -G1
+    mass_slope: Tensor  # [B, d], the paper's -G2
+    rate: Tensor  # [B, d], of the flight's state
+    target_rate: Tensor  # [B, d], zero for a single target state
+
+
+class Tally:
+    """How many flights were flown. The sums stay on the device until they are read."""
+
+    def __init__(self) -> None:
+        self._sums: dict[str, Tensor | int] = {"flights": 0, "sensitivity_flights": 0}
+
+    def add(self, name: str, time: Tensor) -> None:
+        self._sums[name] = self._sums[name] + (time > 0).sum()
+
+    def read(self) -> dict[str, int]:
+        return {name: int(total) for name, total in self._sums.items()}
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    transfer: Transfer
+    engine: Engine
+    integrator: Integrator = field(default_factory=Integrator)
+    weights: Weights = field(default_factory=Weights)
+    latest: float = math.inf  # a limit on the shooting time, below the problem's own
+    tally: Tally = field(default_factory=Tally)
+
+    @property
+    def window(self) -> tuple[float, float]:
+        return self.weights.earliest, min(self.latest, self.transfer.max_shooting_time)
+
+    def running_cost(self, mass: Tensor, shooting_time: Tensor) -> Tensor:
+        return self.weights.kappa1 * (1 - mass + self.weights.kappa2 * shooting_time)
+
+    def screen(self, costates: Tensor, cutoff: Tensor | None = None, latest: Tensor | None = None) -> Solutions:
+        """J* and the times that give it. A row whose J* is above its cut-off gets an infinite one."""
+        time = costates.new_full((len(costates),), self.window[1]) if latest is None else latest
+        self.tally.add("flights", time)
+        cutoff = torch.full_like(time, math.inf) if cutoff is None else cutoff
+        best = self.engine.screen(self.transfer, self.integrator, costates, time, self.weights, cutoff)
+        return Solutions(costates, **{name: value for name, value in best.tensors().items() if name != "steps"})
+
+    def fly(self, costates: Tensor, time: Tensor, sensitivities: bool) -> Flown:
+        self.tally.add("sensitivity_flights" if sensitivities else "flights", time)
+        return self.engine.fly(self.transfer, self.integrator, costates, time, "costates" if sensitivities else "none")
+
+    def arrival(self, scored: Solutions) -> Arrival:
+        """Rows without a best point are not flown, and get NaN."""
+        width, target = scored.costates.shape[1], target_of(self.transfer, scored.costates.device)
+        flown = self.fly(scored.costates, scored.shooting_time.nan_to_num(0.0), sensitivities=True)
+        state, rate, _ = target.at(scored.coast_time)
+        miss = torch.where(scored.objective.isfinite()[:, None], flown.y[:, :6] - target.origin - state, math.nan)
+        return Arrival(
+            miss=narrowed(miss, width),
+            miss_slope=narrowed(flown.sensitivity[:, :6], width, dim=1),
+            mass_slope=flown.sensitivity[:, 6],
+            rate=narrowed(flown.rate[:, :6], width),
+            target_rate=narrowed(rate, width),
+        )
+
+    def gradient(self, arrival: Arrival) -> Tensor:
+        """The frozen-time gradient G1' e / |e| + (kappa1 / m0) G2'."""
+        direction = arrival.miss / (dot(arrival.miss, arrival.miss) + TINY).sqrt()
+        return (arrival.miss_slope * direction[..., None]).sum(1) - self.weights.kappa1 * arrival.mass_slope

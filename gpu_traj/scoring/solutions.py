@@ -1,0 +1,46 @@
+"""Scored costates, and their figures in physical units."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gpu_traj.batch import Batch
+from gpu_traj.engine.contract import Status
+from gpu_traj.engine.eager.dynamics import dynamics_of
+from gpu_traj.problem import Transfer
+
+FEASIBLE = 5e-5
+CONVERGED = 1e-8
+
+
+@dataclass(frozen=True)
+class Solutions(Batch):
+    costates: Tensor  # [B, 4] or [B, 6]
+    shooting_time: Tensor
+    coast_time: Tensor
+    error: Tensor
+    objective: Tensor
+    mass: Tensor
+    switches: Tensor
+    status: Tensor
+
+    def within(self, error: float) -> Tensor:
+        return (self.error < error) & (self.status == Status.FINE)
+
+    def delta_v_m_s(self, transfer: Transfer) -> Tensor:
+        return transfer.exhaust_speed * transfer.speed_m_s * (0.0 - self.mass.log())
+
+    def flight_days(self, transfer: Transfer) -> Tensor:
+        return self.shooting_time * transfer.days
+
+    def hamiltonian(self, transfer: Transfer) -> Tensor:
+        """It is constant along a flight, so the start gives it."""
+        dynamics = dynamics_of(transfer, self.costates.device)
+        y = dynamics.start(self.costates)
+        return dynamics.hamiltonian(y, dynamics.starting_thrust(y))
+
+
+def no_solutions(width: int, device: torch.device) -> Solutions:
+    real, whole = torch.zeros(0, dtype=torch.float64, device=device), torch.zeros(0, dtype=torch.int64, device=device)
+    return Solutions(real.new_zeros(0, width), real, real, real, real, real, whole, whole)

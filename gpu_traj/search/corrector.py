@@ -1,0 +1,138 @@
+"""A batched Levenberg-Marquardt corrector that drives the miss to zero with minimum-norm steps.
+
+The unknowns are the costates and the shooting time. The coast time is not among them: after each
+flight it slides to the nearest point of the target, which costs no flight and absorbs the large,
+harmless errors of phase.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gpu_traj.batch import Batch
+from gpu_traj.engine.contract import Status, narrowed
+from gpu_traj.engine.eager.dynamics import TINY, dot
+from gpu_traj.engine.target import Target, target_of
+from gpu_traj.scoring.evaluator import Evaluator
+from gpu_traj.scoring.solutions import Solutions
+
+TOLERANCE = 1e-10
+ARRIVED = 1e-9
+_READ_EVERY = 4  # iterations between asking the device whether any row is still at work
+_HOPELESS = 1e8  # the damping at which a row is given up
+# A step's length counts costates in this share of their norm, and time in this share of the shooting time.
+_COSTATE_UNIT = 0.02
+_TIME_UNIT = 0.05
+
+
+@dataclass(frozen=True)
+class _Iterate(Batch):
+    costates: Tensor
+    shooting_time: Tensor
+    coast_time: Tensor
+    residual: Tensor  # [B, d] the miss
+    slope: Tensor  # [B, d, d + 1], in the costates and the shooting time
+    size: Tensor  # of the residual; infinite where the flight failed
+    mass: Tensor
+    switches: Tensor
+    status: Tensor
+
+
+def correct(
+    evaluator: Evaluator,
+    start: Solutions,
+    *,
+    iterations: int = 40,
+    tolerance: float = TOLERANCE,
+    hold_time: bool = False,
+) -> Solutions:
+    """Each row at the lowest error that it reached; `within` tells which converged."""
+    width = start.costates.shape[1]
+    usable = start.shooting_time.isfinite()
+    time = start.shooting_time.clamp(*evaluator.window)
+    costate_unit = _COSTATE_UNIT * start.costates.norm(dim=1, keepdim=True)
+    unit = torch.cat([costate_unit.expand(-1, width), (0.0 if hold_time else _TIME_UNIT) * time[:, None]], 1)
+    now = _flown(evaluator, start.costates, time, start.coast_time, usable)
+    damping = torch.ones_like(now.size)
+
+    for iteration in range(iterations):
+        active = (now.size > tolerance) & now.size.isfinite() & (damping < _HOPELESS)
+        if iteration % _READ_EVERY == 0 and not active.any():
+            break
+        step = _step(now, unit, damping, evaluator.window)
+        time = (now.shooting_time + step[:, -1]).clamp(*evaluator.window)
+        trial = _flown(evaluator, now.costates + step[:, :-1], time, now.coast_time + time - now.shooting_time, active)
+        better = active & (trial.size < now.size)
+        damping = torch.where(better, damping / 3, damping * 8).clamp(min=1e-3)
+        now = trial.where(better, now)
+
+    error = now.size
+    objective = error + evaluator.running_cost(now.mass, now.shooting_time)
+    reached = Solutions(now.costates, now.shooting_time, now.coast_time, error, objective, now.mass, now.switches, now.status)
+    return reached.where(now.size.isfinite(), _failed(start, now.status, usable))
+
+
+def _failed(start: Solutions, status: Tensor, usable: Tensor) -> Solutions:
+    """A start that could not be flown keeps its costates and says why."""
+    never = torch.full_like(start.error, math.inf)
+    status = torch.where(usable, status, start.status)
+    return Solutions(**start.tensors() | {"error": never, "objective": never, "status": status})
+
+
+def _step(now: _Iterate, unit: Tensor, damping: Tensor, window: tuple[float, float]) -> Tensor:
+    """-J'(J J' + damping |r|^2 I)^-1 r in scaled unknowns, which is at most 1 / (2 sqrt(damping)) long."""
+
+    def solve(unit: Tensor) -> Tensor:
+        J = now.slope * unit[:, None]
+        normal = (J[:, :, None] * J[:, None]).sum(-1)
+        floor = 1e-15 * normal.diagonal(dim1=1, dim2=2).sum(1)
+        normal.diagonal(dim1=1, dim2=2).add_((damping * now.size**2 + floor + TINY)[:, None])
+        return -unit * (J * torch.linalg.solve_ex(normal, now.residual[..., None]).result).sum(1)
+
+    step = solve(unit)
+    time = now.shooting_time
+    pinned = ((time <= window[0]) & (step[:, -1] < 0)) | ((time >= window[1]) & (step[:, -1] > 0))
+    return torch.where(pinned[:, None], solve(torch.nn.functional.pad(unit[:, :-1], (0, 1))), step)
+
+
+def _flown(
+    evaluator: Evaluator, costates: Tensor, time: Tensor, coast_time: Tensor, wanted: Tensor
+) -> _Iterate:
+    width, target = costates.shape[1], target_of(evaluator.transfer, costates.device)
+    flown = evaluator.fly(costates, torch.where(wanted, time, 0.0), sensitivities=True)
+    state = flown.y[:, :6] - target.origin
+    coast_time = _nearest_phase(target, state, coast_time)
+    point, tangent, bend = target.at(coast_time)
+    miss = state - point
+
+    dy = torch.cat([flown.sensitivity, flown.rate[..., None]], 2)
+    speed_squared = dot(tangent, tangent) + TINY
+    stiffness = torch.maximum(speed_squared - dot(miss, bend), 0.1 * speed_squared)
+    phase_slope = (tangent[..., None] * dy[:, :6]).sum(1) / stiffness
+    residual = narrowed(miss, width)
+    slope = narrowed(dy[:, :6] - tangent[..., None] * phase_slope[:, None], width, dim=1)
+
+    size = torch.where(wanted & (flown.status == Status.FINE), residual.norm(dim=1), math.inf).nan_to_num(math.inf, math.inf)
+    return _Iterate(costates, time, coast_time, residual, slope, size, flown.y[:, 6], flown.switches, flown.status)
+
+
+def _nearest_phase(target: Target, state: Tensor, coast_time: Tensor) -> Tensor:
+    """Gauss-Newton steps along the orbit, each at most a tenth of it."""
+    for _ in range(6 if target.intervals else 0):
+        point, tangent, bend = target.at(coast_time)
+        speed_squared = dot(tangent, tangent)
+        slide = dot(state - point, tangent) / torch.maximum(speed_squared - dot(state - point, bend), 0.3 * speed_squared)
+        coast_time = coast_time + slide[:, 0].clamp(-0.1 * target.period, 0.1 * target.period)
+    return target.wrapped(coast_time)
+
+
+def converge(evaluator: Evaluator, start: Solutions, iterations: int = 40, hold_time: bool = False) -> Solutions:
+    """`correct`, and then drop any final coast on the target: a transfer ends where it first arrives."""
+    corrected = correct(evaluator, start, iterations=iterations, hold_time=hold_time)
+    converged = corrected.within(ARRIVED)
+    # A cut-off below zero ends a flight at its first look.
+    screened = evaluator.screen(corrected.costates, torch.where(converged, corrected.objective + ARRIVED, -1.0))
+    is_earlier = screened.shooting_time < corrected.shooting_time - 1e-6
+    return screened.where(converged & is_earlier & screened.within(ARRIVED), corrected)

@@ -1,0 +1,39 @@
+"""Choosing among transfers by flight time and fuel, on the device."""
+
+import torch
+from torch import Tensor
+
+from gpu_traj.scoring.solutions import Solutions
+
+
+def front_of(solutions: Solutions) -> Solutions:
+    """The non-dominated transfers, fastest first."""
+    ordered = solutions[solutions.mass.argsort(descending=True, stable=True)]
+    ordered = ordered[ordered.shooting_time.argsort(stable=True)]
+    best_before = ordered.mass.cummax(0).values.roll(1)
+    best_before[:1] = -1.0
+    return ordered[ordered.mass > best_before]
+
+
+def time_bins(shooting_time: Tensor, bins: int) -> Tensor:
+    low, high = shooting_time.aminmax()
+    return ((shooting_time - low) / (high - low + 1e-12) * bins).long().clamp(0, bins - 1)
+
+
+def cheapest_in_bins(solutions: Solutions, bins: int, each: int = 1) -> Solutions:
+    """The `each` cheapest in every one of `bins` even spans of flight time, and the fastest of all; fastest first."""
+    if not len(solutions):
+        return solutions
+    ordered = solutions[solutions.mass.argsort(descending=True, stable=True)]
+    place, order = time_bins(ordered.shooting_time, bins).sort(stable=True)
+    ordered = ordered[order]
+    row = torch.arange(len(place), device=place.device)
+    kept = ordered[(row - torch.searchsorted(place, place) < each) | (row == ordered.shooting_time.argmin())]
+    return kept[kept.shooting_time.argsort(stable=True)]
+
+
+def drawn_evenly(shooting_time: Tensor, count: int, generator: torch.Generator, bins: int = 40) -> Tensor:
+    """Row numbers drawn with replacement, so that every occupied span of flight time is equally likely."""
+    place = time_bins(shooting_time, bins)
+    crowd = torch.zeros(bins, dtype=torch.int64, device=place.device).index_add(0, place, torch.ones_like(place))
+    return torch.multinomial(crowd[place].double().reciprocal(), count, replacement=True, generator=generator)

@@ -1,0 +1,97 @@
+"""Improving a front: its members slide along the feasible set, and their offspring jump to other families."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated
+
+import torch
+from pydantic import Field
+from torch import Generator, Tensor
+
+from gpu_traj.engine.eager.dynamics import TINY, dot
+from gpu_traj.inputs.document import Section
+from gpu_traj.limits import MOST_CHAINS, MOST_ITERATIONS
+from gpu_traj.randomness import log_uniform, normal, uniform
+from gpu_traj.scoring.evaluator import Evaluator
+from gpu_traj.scoring.solutions import Solutions
+from gpu_traj.search import act
+from gpu_traj.search.corrector import ARRIVED, converge
+from gpu_traj.search.population import cheapest_in_bins, drawn_evenly, front_of
+
+
+class RefineSettings(Section):
+    rounds: Annotated[int, Field(ge=0, le=MOST_ITERATIONS)] = 3  # at every stage
+    final_rounds: Annotated[int, Field(ge=0, le=MOST_ITERATIONS)] = 12  # more at the last, before and after sampling
+    tries: Annotated[int, Field(ge=2, le=MOST_CHAINS)] = 600  # in each round
+    bins: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = 2000  # of flight time; a front has at most one more member
+
+
+def refine(evaluator: Evaluator, archive: Solutions, tries: int, bins: int, generator: Generator) -> Solutions:
+    """One round. The archive holds converged transfers: the cheapest in each of `bins` spans of flight time."""
+    front, leaders = front_of(archive), cheapest_in_bins(archive, max(bins // 20, 8))
+    parents = front.joined(leaders)
+
+    def drawn(count: int) -> Solutions:
+        ends = front[[0, -1]][torch.arange(count // 16, device=front.mass.device) % 2]  # to widen the front
+        return parents[drawn_evenly(parents.shooting_time, count - len(ends), generator, bins=100)].joined(ends)
+
+    slid = _slide(evaluator, drawn(tries - tries // 4), generator)
+    jumped = _jump(evaluator, drawn(max(tries // 4, 1)), archive.costates, generator)
+    offspring = slid.joined(jumped)
+    return cheapest_in_bins(archive.joined(offspring[offspring.within(ARRIVED)]), bins)
+
+
+def _slide(evaluator: Evaluator, parents: Solutions, generator: Generator) -> Solutions:
+    """A step that saves fuel without opening the miss to first order, to a nearby flight time."""
+    arrival = evaluator.arrival(parents)
+    tangent = arrival.target_rate / (dot(arrival.target_rate, arrival.target_rate) + TINY).sqrt()
+    J = arrival.miss_slope - tangent[..., None] * (tangent[:, None] @ arrival.miss_slope)
+    stiffness = J.mT @ J
+    stiffness.diagonal(dim1=1, dim2=2).add_(1e-14 * J.square().sum((1, 2))[:, None] + TINY)
+    downhill = torch.linalg.solve_ex(stiffness, arrival.mass_slope).result  # the null direction outweighs the rest
+    downhill = downhill / (dot(downhill, downhill) + TINY).sqrt()
+
+    time = parents.shooting_time
+    length = log_uniform(time, 1e-4, 1e-1, generator) * parents.costates.norm(dim=1)
+    delay = time * log_uniform(time, 1e-4, 1e-2, generator) * normal(time, generator)
+    delay = (time + delay).clamp(*evaluator.window) - time
+    moved = replace(
+        parents,
+        costates=parents.costates + length[:, None] * downhill,
+        shooting_time=time + delay,
+        coast_time=parents.coast_time + delay,
+    )
+    return converge(evaluator, moved, iterations=12, hold_time=True)
+
+
+def _jump(evaluator: Evaluator, parents: Solutions, population: Tensor, generator: Generator) -> Solutions:
+    """Noise in some of the ACT coordinates, scaled by the population's spread, and a new screening."""
+    transfer = evaluator.transfer
+    centre = act.mean_angle(transfer, population)
+    spread = act.from_costates(transfer, population, centre).std(0, correction=0)
+    spread = torch.where(spread > 0, spread, 1e-3)
+    start = act.from_costates(transfer, parents.costates, centre)
+    noise = normal(start, generator) * (uniform(start, generator) < 0.7) * log_uniform(start[:, :1], 0.02, 1.0, generator)
+    return converge(evaluator, evaluator.screen(act.to_costates(transfer, start + spread * noise)), iterations=16)
+
+
+@dataclass
+class Refinement:
+    """Several rounds of `refine`, with a state that can be saved between them."""
+
+    evaluator: Evaluator
+    archive: Solutions
+    settings: RefineSettings
+    steps: int
+
+    def start(self, generator: Generator) -> None:
+        self.archive = cheapest_in_bins(self.archive[self.archive.within(ARRIVED)], self.settings.bins)
+
+    def step(self, index: int, generator: Generator) -> None:
+        if len(self.archive):
+            self.archive = refine(self.evaluator, self.archive, self.settings.tries, self.settings.bins, generator)
+
+    def state(self) -> dict[str, Tensor]:
+        return self.archive.tensors()
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        self.archive = Solutions(**state)

@@ -1,0 +1,49 @@
+// The steps of one flight that wait to be refined, and the best point among those that have been.
+#pragma once
+
+#include "refine.hpp"
+
+namespace gpu_traj {
+
+// A step whose bound is above `ceiling` is dropped. Refining lowers the ceiling.
+template <class Tableau, int D, int Capacity>
+class Shortlist {
+ public:
+  void clear() {
+    best_ = no_score();
+    count_ = 0;
+  }
+
+  void add(const Job& job, const Candidate<D>& step, double& ceiling) {
+    if (count_ == Capacity) {
+      int kept = 0;
+      for (int i = 0; i < count_; ++i) {
+        if (!(steps_[i].bound > ceiling)) steps_[kept++] = steps_[i];
+      }
+      count_ = kept;
+      if (kept == Capacity) settle(job, ceiling);
+    }
+    steps_[count_++] = step;
+  }
+
+  // Most promising first, so that each result rules out as many of the others as it can.
+  __attribute__((noinline)) const Score& settle(const Job& job, double& ceiling) {
+    for (; count_ > 0; --count_) {
+      int next = 0;
+      for (int i = 1; i < count_; ++i) next = steps_[i].bound < steps_[next].bound ? i : next;
+      if (steps_[next].bound > ceiling) break;
+      refine<Tableau, D>(job, steps_[next], best_);
+      if (job.prune) ceiling = smaller(best_.objective, ceiling);
+      steps_[next] = steps_[count_ - 1];
+    }
+    count_ = 0;
+    return best_;
+  }
+
+ private:
+  Score best_;
+  Candidate<D> steps_[Capacity];
+  int count_;
+};
+
+}  // namespace gpu_traj
