@@ -28,6 +28,10 @@ class Batch:
         }
         return type(self)(**chosen)
 
+    def with_rows(self, rows: Tensor, values: Self) -> Self:
+        """A copy in which the rows that a mask or a list of numbers picks are `values`, in order."""
+        return type(self)(**{name: own.index_put((rows,), getattr(values, name)) for name, own in self.tensors().items()})
+
     def joined(self, *others: Self) -> Self:
         parts = (self, *others)
         return type(self)(**{name: torch.cat([getattr(part, name) for part in parts]) for name in self.tensors()})

@@ -14,7 +14,6 @@ _CONDITION_FREQUENCIES = (2.0, 4.0, 8.0, 16.0)
 class Denoiser(nn.Module):
     def __init__(self, dimension: int, width: int, blocks: int, features: int) -> None:
         super().__init__()
-        self.shape = {"dimension": dimension, "width": width, "blocks": blocks, "features": features}
         context = 2 * len(_NOISE_FREQUENCIES) + 2 * len(_CONDITION_FREQUENCIES) + 3
         self.waves = nn.Linear(dimension + 1, features)
         self.enter = nn.Linear(dimension + features + context, width)

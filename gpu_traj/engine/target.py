@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gpu_traj.engine import quintic
+from gpu_traj.engine.eager.dynamics import dot
 from gpu_traj.problem import Transfer, ballistic
 
 STRIDE = 16  # nodes for each landmark; kStride in kernels/target.hpp
@@ -43,6 +44,20 @@ class Target:
         terms = quintic.fit(self.jets[left].unbind(-2), self.jets[left + 1].unbind(-2), h)
         state, rate, second = quintic.jet(terms, (time - self.times[left])[..., None] / h)
         return state, rate / h, second / h**2
+
+    def slide(self, miss: Tensor, rate: Tensor, bend: Tensor) -> Tensor:
+        """Newton's step [..., 1] in coast time towards the nearest point, damped where it cannot be trusted."""
+        speed_squared = dot(rate, rate)
+        stiffness = torch.maximum(speed_squared - dot(miss, bend), 0.05 * speed_squared)
+        reach = 2 * self.spacing * speed_squared.rsqrt()
+        return (dot(miss, rate) / stiffness).clamp(-reach, reach)
+
+    def nearest_from(self, state: Tensor, coast_time: Tensor, slides: int) -> Tensor:
+        """The coast time of the nearest point on the stretch of the orbit that `coast_time` is on."""
+        for _ in range(slides if self.intervals else 0):
+            point, rate, bend = self.at(coast_time)
+            coast_time = coast_time + self.slide(state - point, rate, bend)[..., 0]
+        return self.wrapped(coast_time)
 
 
 def target_of(transfer: Transfer, device: torch.device) -> Target:

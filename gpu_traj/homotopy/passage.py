@@ -29,6 +29,7 @@ class HomotopySettings(Section):
     iterations: Annotated[int, Field(ge=0, le=1000)] = 20  # of the corrector
     redraw: bool = True  # replace lost chains; otherwise they are dropped
     renew: Share = 0.5  # of the surviving chains, the share that is also replaced, from the refined front
+    search_again: bool = True  # at a stage where nearly all are lost, and at every stage if there are no ACT ranges
     most_lost: Share = 0.5
     halvings: Annotated[int, Field(ge=0, le=10)] = 2
 
@@ -53,9 +54,7 @@ class Passage:
             return arrived
         middle = (source + destination) / 2
         halfway = self.corrected(costates[lost], source, middle, halvings - 1)
-        again = self.corrected(halfway.costates, middle, destination, halvings - 1)
-        # Row i of `again` belongs to the i-th lost row.
-        return again[(lost.cumsum(0) - 1).clamp(min=0)].where(lost, arrived)
+        return arrived.with_rows(lost, self.corrected(halfway.costates, middle, destination, halvings - 1))
 
 
 def redrawn(chains: Solutions, front: Solutions, count: int, renew: float, aim: bool, generator: Generator) -> Tensor:

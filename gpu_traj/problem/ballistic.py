@@ -24,11 +24,12 @@ def secondary(mu: float) -> np.ndarray:
 
 
 def rates(states: np.ndarray, mu: float) -> np.ndarray:
-    r, v = states[..., :3], states[..., 3:]
-    acceleration = (r + (1.0 - mu) * _X) * _PLANE + v @ _CORIOLIS.T
-    for offset, mass in ((r + _X, 1.0 - mu), (r, mu)):
-        acceleration -= mass * offset * (offset * offset).sum(-1, keepdims=True) ** -1.5
-    return np.concatenate([v, acceleration], -1)
+    """For one state or for [K, 6]. One state goes as plain floats, which are ten times faster than arrays."""
+    x, y, z, vx, vy, vz = states.T if states.ndim > 1 else states.tolist()
+    off_axis = y * y + z * z + 1e-200
+    one, two = (1 - mu) * ((x + 1) * (x + 1) + off_axis) ** -1.5, mu * (x * x + off_axis) ** -1.5
+    ax = 2 * vy + (x + 1) * (1 - one) - mu - two * x
+    return np.array([vx, vy, vz, ax, y * (1 - one - two) - 2 * vx, -z * (one + two)]).T
 
 
 def jacobian(states: np.ndarray, mu: float) -> np.ndarray:

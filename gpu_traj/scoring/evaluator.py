@@ -1,7 +1,8 @@
 """The objective of one transfer: screening for the best times, and derivatives with those times frozen."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -50,6 +51,10 @@ class Evaluator:
     @property
     def window(self) -> tuple[float, float]:
         return self.weights.earliest, min(self.latest, self.transfer.max_shooting_time)
+
+    def for_nearness(self) -> Self:
+        """With fuel all but ignored. Beside a large miss, counting it would favour doing nothing."""
+        return replace(self, weights=replace(self.weights, kappa1=1e-3))
 
     def running_cost(self, mass: Tensor, shooting_time: Tensor) -> Tensor:
         return self.weights.kappa1 * (1 - mass + self.weights.kappa2 * shooting_time)

@@ -9,26 +9,25 @@ from pydantic import Field
 from torch import Generator, Tensor
 
 from gpu_traj.batch import prefixed, section
-from gpu_traj.engine.contract import Status
+from gpu_traj.engine.contract import Integrator
+from gpu_traj.engine.target import STRIDE, target_of
 from gpu_traj.inputs.document import Section
 from gpu_traj.limits import MOST_CHAINS, MOST_ITERATIONS
-from gpu_traj.problem import Transfer
 from gpu_traj.problem.schema import ActRanges
 from gpu_traj.randomness import log_uniform, normal, uniform
 from gpu_traj.scoring.evaluator import Evaluator
-from gpu_traj.scoring.solutions import Solutions, no_solutions
-from gpu_traj.search import act
-from gpu_traj.search.corrector import ARRIVED, converge
-from gpu_traj.search.population import cheapest_in_bins, drawn_evenly
+from gpu_traj.scoring.solutions import FEASIBLE, Solutions
+from gpu_traj.search import draws
+from gpu_traj.search.corrector import ARRIVED, converge, correct
+from gpu_traj.search.population import best_in_bins, cheapest_in_bins, drawn_evenly
 
-_PATIENCE = 5  # times the planned rounds, while too little has been found
+_PATIENCE = 4  # times the planned rounds, while too little has been found
 _ENOUGH = 20
-_ELITE = 200
-_TIME_BINS = 8
 
 
 class SearchSettings(Section):
     rounds: Annotated[int, Field(ge=1, le=MOST_ITERATIONS)] = 6
+    later_rounds: Annotated[int, Field(ge=0, le=MOST_ITERATIONS)] = 1  # at each later stage, if there are no ranges
     draws: Annotated[int, Field(ge=8, le=MOST_CHAINS)] = 4000  # in each round
     corrected_share: Annotated[float, Field(gt=0, le=1)] = 0.08
     iterations: Annotated[int, Field(ge=0, le=1000)] = 40  # of the corrector
@@ -37,20 +36,18 @@ class SearchSettings(Section):
 
 @dataclass
 class ColdStart:
-    """Rounds of draws, screening and correction. Without ranges, later rounds draw near what came closest."""
+    """Rounds of draws and correction. A `patient` search goes on past its rounds while it has found too little."""
 
     evaluator: Evaluator
     settings: SearchSettings
     ranges: ActRanges | None
-    width: int
-    device: torch.device
+    known: Solutions  # transfers and near misses to search around
+    patient: bool
 
     def __post_init__(self) -> None:
-        # Fuel must not count yet: beside a large miss it would favour doing nothing.
-        self.evaluator = replace(self.evaluator, weights=replace(self.evaluator.weights, kappa1=1e-3))
-        self.steps = _PATIENCE * self.settings.rounds
-        self.tried = self.near = no_solutions(self.width, self.device)
-        self.rounds = 0
+        self.evaluator = self.evaluator.for_nearness()
+        self.steps = self.settings.rounds * (_PATIENCE if self.patient else 1)
+        self.tried, self.draws = self.known[:0], 0
 
     @property
     def found(self) -> Solutions:
@@ -62,75 +59,73 @@ class ColdStart:
     def step(self, index: int, generator: Generator) -> None:
         if index >= self.settings.rounds and len(self.found) >= _ENOUGH:
             return
-        self.rounds += 1
-        blank = torch.empty(self.settings.draws, self.width, dtype=torch.float64, device=self.device)
+        tries = math.ceil(self.settings.corrected_share * self.settings.draws)
         if self.ranges is not None and index < self.settings.rounds:
-            scored = self.evaluator.screen(draws_in_ranges(self.evaluator.transfer, self.ranges, blank, generator))
-            chosen = scored[scored.error.argsort(stable=True)[: self._corrected]]
+            scored = self.evaluator.screen(draws.in_ranges(self.evaluator.transfer, self.ranges, self._blank(self.settings.draws), generator))
+            tried = converge(self.evaluator, scored[scored.error.argsort(stable=True)[:tries]], self.settings.iterations)
         else:
-            chosen = self._explore(blank, generator)
-        corrected = converge(self.evaluator, chosen, self.settings.iterations)
-        self.tried = self.tried.joined(corrected)
-        missed = self.near.joined(corrected[~corrected.within(ARRIVED) & corrected.error.isfinite()])
-        self.near = missed[missed.error.argsort(stable=True)[:_ELITE]]
+            tried = self._explore(tries, generator)
+        self.tried, self.draws = self.tried.joined(tried), self.draws + self.settings.draws
 
-    @property
-    def _corrected(self) -> int:
-        return math.ceil(self.settings.corrected_share * self.settings.draws)
+    def _explore(self, tries: int, generator: Generator) -> Solutions:
+        """Three kinds of start, since no one of them suits every transfer.
 
-    def _explore(self, blank: Tensor, generator: Generator) -> Solutions:
+        A short transfer converges from almost anywhere, and a close pass says nothing about it, so
+        those starts are blind. A spiral converges only from a close pass. And a try that ends in a
+        local minimum of the miss often gets out when it is shaken.
+        """
         transfer, (earliest, latest) = self.evaluator.transfer, self.evaluator.window
-        costates = broad_draws(transfer, blank, generator)
-        found = cheapest_in_bins(self.found, 40, each=2)
-        parents = found.joined(self.near[: _ELITE // 2 if len(found) < _ENOUGH else _ELITE // 10])
+        rough, effort = self._rough(generator)
+        pool = self.known.joined(self.tried)
+        arrived = pool.within(FEASIBLE)
+        missed = pool[~arrived & pool.error.isfinite()]
+        near = best_in_bins(missed, missed.error, bins=12, each=8)
+        parents = cheapest_in_bins(pool[arrived], 30, each=3).joined(near[near.error.argsort(stable=True)[:48]])
+
+        def shaken(count: int) -> Solutions:
+            chosen = parents[drawn_evenly(parents.shooting_time, count, generator)]
+            return replace(chosen, costates=draws.offspring(transfer, chosen.costates, generator))
+
+        costates = draws.broad(transfer, self._blank(self.settings.draws), 0.5, generator)
         if len(parents):
-            half = len(costates) // 2
-            costates[:half] = _offspring(transfer, parents[drawn_evenly(parents.shooting_time, half, generator)], generator)
-        # Long flights pass near the target by chance, so each row gets its own deadline.
-        deadline = earliest + (latest - earliest) * (1.3 * uniform(blank[:, 0], generator) + 0.05).clamp(max=1)
-        scored = self.evaluator.screen(costates, latest=deadline)
-        scored = scored[(scored.shooting_time > 0) & (scored.status != Status.NOT_FINITE)]
-        nearest = scored[scored.error.argsort(stable=True)]
-        # Half are the nearest of all, and half the nearest among flights of their own length.
-        place = ((nearest.shooting_time - earliest) / (latest - earliest) * _TIME_BINS).long().clamp(0, _TIME_BINS - 1)
-        rank = torch.nn.functional.one_hot(place, _TIME_BINS).cumsum(0).gather(1, place[:, None])[:, 0]
-        priority = torch.minimum(rank * _TIME_BINS, torch.arange(len(rank), device=self.device))
-        return nearest[priority.argsort(stable=True)[: self._corrected]]
+            costates[: len(costates) // 2] = shaken(len(costates) // 2).costates
+        deadline = earliest + (latest - earliest) * (0.05 + 1.5 * uniform(costates[:, 0], generator)).clamp(max=1)
+        passes = rough.screen(costates, latest=deadline)
+        passes = passes[passes.error.argsort(stable=True)[: tries // 2 + 1]]
+
+        costates = draws.broad(transfer, self._blank(tries * effort), 0.2, generator)
+        time = earliest + (latest - earliest) * log_uniform(costates[:, 0], 0.06, 1.0, generator)
+        if len(parents):
+            hops = shaken(len(costates) // 2)
+            costates[: len(hops)] = hops.costates
+            time[: len(hops)] = hops.shooting_time * (0.05 + 0.1 * normal(hops.shooting_time, generator)).exp()
+        # At first the time is held, or the miss would shrink fastest by not leaving at all.
+        blind = correct(rough, _stopped_at(rough, costates, time.clamp(earliest, latest)), iterations=12, hold_time=True)
+
+        tried = correct(rough, passes.joined(blind), iterations=2 * self.settings.iterations, tolerance=1e-6)
+        close = tried.within(FEASIBLE)
+        return tried.with_rows(close, converge(self.evaluator, tried[close], iterations=12))
+
+    def _rough(self, generator: Generator) -> tuple[Evaluator, int]:
+        """A loose integrator that drops flights caught by a body, and how many times more tries it can afford."""
+        loose = replace(self.evaluator, integrator=Integrator("dop853", 1e-9, max_steps=self.evaluator.integrator.max_steps))
+        costates = draws.broad(loose.transfer, self._blank(32), 0.5, generator)
+        steps = int(loose.fly(costates, torch.full_like(costates[:, 0], loose.window[1]), sensitivities=False).steps.median())
+        limited = replace(loose.integrator, max_steps=4 * steps + math.ceil(40 * loose.window[1]) + 100)
+        return replace(loose, integrator=limited), min(max(1200 // (steps + 1), 1), 4)
+
+    def _blank(self, rows: int) -> Tensor:
+        return self.known.costates.new_empty(rows, self.known.costates.shape[1])
 
     def state(self) -> dict[str, Tensor]:
-        return prefixed("tried", self.tried.tensors()) | prefixed("near", self.near.tensors()) | {"rounds": torch.tensor(self.rounds)}
+        return prefixed("tried", self.tried.tensors()) | {"draws": torch.tensor(self.draws)}
 
     def restore(self, state: dict[str, Tensor]) -> None:
-        self.tried, self.near = Solutions(**section(state, "tried")), Solutions(**section(state, "near"))
-        self.rounds = int(state["rounds"])
+        self.tried, self.draws = Solutions(**section(state, "tried")), int(state["draws"])
 
 
-def draws_in_ranges(transfer: Transfer, ranges: ActRanges, like: Tensor, generator: Generator) -> Tensor:
-    low, high = like.new_tensor(list(ranges.model_dump().values())[: like.shape[1]]).T
-    return act.to_costates(transfer, low + (high - low) * uniform(like, generator))
-
-
-def broad_draws(transfer: Transfer, like: Tensor, generator: Generator) -> Tensor:
-    """Two thirds point anywhere. The rest thrust along or against the velocity, as a spiral does.
-
-    Costates scale as 1 / c, since the engine switches where |lambda_v| = 1 / c.
-    """
-    column, c = like[:, :1], transfer.exhaust_speed
-    anywhere = normal(like, generator) * log_uniform(column, 0.4, 4.0, generator) / c
-    anywhere[:, : like.shape[1] // 2] *= 2
-
-    steered = normal(like, generator) * log_uniform(column, 0.002, 0.3, generator)
-    steered[:, act.ANGLE] += math.pi * (uniform(column[:, 0], generator) < 0.5)
-    steered[:, act.SWITCHING] = log_uniform(column[:, 0], 0.01, 3.0, generator) / c
-    steered[:, act.SWITCHING_RATE] /= c
-    return torch.where(uniform(column, generator) < 2 / 3, anywhere, act.to_costates(transfer, steered))
-
-
-def _offspring(transfer: Transfer, parents: Solutions, generator: Generator) -> Tensor:
-    """Noise at scales from slight to large: in every direction, or in S alone, which mostly changes the flight time."""
-    costates = parents.costates
-    size = log_uniform(costates[:, :1], 0.001, 0.3, generator)
-    shaken = costates + size * costates.norm(dim=1, keepdim=True) * normal(costates, generator)
-    controls = act.from_costates(transfer, shaken)
-    controls[:, act.SWITCHING] *= (0.5 * normal(size[:, 0], generator)).exp()
-    return torch.where(uniform(size, generator) < 0.5, shaken, act.to_costates(transfer, controls))
+def _stopped_at(evaluator: Evaluator, costates: Tensor, time: Tensor) -> Solutions:
+    """Starts for the corrector at given shooting times, each aimed at the nearest landmark of the target."""
+    target, flown = target_of(evaluator.transfer, costates.device), evaluator.fly(costates, time, sensitivities=False)
+    error, nearest = ((flown.y[:, None, :6] - target.origin) - target.jets[::STRIDE, 0]).norm(dim=2).min(1)
+    return Solutions(costates, time, target.times[::STRIDE][nearest], error, error, flown.y[:, 6], flown.switches, flown.status)

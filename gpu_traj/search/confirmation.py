@@ -5,7 +5,7 @@ from dataclasses import replace
 from gpu_traj.engine.contract import Integrator
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import CONVERGED, Solutions
-from gpu_traj.search.corrector import correct
+from gpu_traj.search.corrector import converge, correct
 from gpu_traj.search.population import front_of
 
 
@@ -21,3 +21,10 @@ def confirmed(evaluator: Evaluator, solutions: Solutions, iterations: int = 8) -
 def confirmed_front(evaluator: Evaluator, archive: Solutions) -> Solutions:
     checked = confirmed(evaluator, archive)
     return front_of(checked[checked.within(CONVERGED / 4)])
+
+
+def solved(evaluator: Evaluator, scored: Solutions) -> Solutions:
+    """What `--correct` does: every row corrected, and those that converged confirmed."""
+    corrected = converge(evaluator, scored)
+    converged = corrected.within(CONVERGED)
+    return corrected.with_rows(converged, confirmed(evaluator, corrected[converged]))

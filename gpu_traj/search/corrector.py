@@ -6,7 +6,7 @@ harmless errors of phase.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -14,14 +14,15 @@ from torch import Tensor
 from gpu_traj.batch import Batch
 from gpu_traj.engine.contract import Status, narrowed
 from gpu_traj.engine.eager.dynamics import TINY, dot
-from gpu_traj.engine.target import Target, target_of
+from gpu_traj.engine.target import target_of
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import Solutions
 
 TOLERANCE = 1e-10
 ARRIVED = 1e-9
 _READ_EVERY = 4  # iterations between asking the device whether any row is still at work
-_HOPELESS = 1e8  # the damping at which a row is given up
+_PATIENCE, _PROGRESS = 3, 0.9  # a row whose miss has not shrunk to this share in that many readings is given up
+_HOPELESS = 1e8  # and so is one whose damping has come to this
 # A step's length counts costates in this share of their norm, and time in this share of the shooting time.
 _COSTATE_UNIT = 0.02
 _TIME_UNIT = 0.05
@@ -35,6 +36,7 @@ class _Iterate(Batch):
     residual: Tensor  # [B, d] the miss
     slope: Tensor  # [B, d, d + 1], in the costates and the shooting time
     size: Tensor  # of the residual; infinite where the flight failed
+    damping: Tensor
     mass: Tensor
     switches: Tensor
     status: Tensor
@@ -49,29 +51,41 @@ def correct(
     hold_time: bool = False,
 ) -> Solutions:
     """Each row at the lowest error that it reached; `within` tells which converged."""
-    width = start.costates.shape[1]
     usable = start.shooting_time.isfinite()
     time = start.shooting_time.clamp(*evaluator.window)
-    costate_unit = _COSTATE_UNIT * start.costates.norm(dim=1, keepdim=True)
-    unit = torch.cat([costate_unit.expand(-1, width), (0.0 if hold_time else _TIME_UNIT) * time[:, None]], 1)
-    now = _flown(evaluator, start.costates, time, start.coast_time, usable)
-    damping = torch.ones_like(now.size)
-
-    for iteration in range(iterations):
-        active = (now.size > tolerance) & now.size.isfinite() & (damping < _HOPELESS)
-        if iteration % _READ_EVERY == 0 and not active.any():
+    now = _flown(evaluator, start.costates, time, start.coast_time, usable, torch.ones_like(time))
+    sizes = [now.size]
+    for done in range(0, iterations, _READ_EVERY):
+        active = _is_active(now, tolerance)
+        if len(sizes) > _PATIENCE:
+            active &= now.size < _PROGRESS * sizes[-1 - _PATIENCE]
+        rows = active.nonzero()[:, 0]  # the one wait for the device
+        if not len(rows):
             break
-        step = _step(now, unit, damping, evaluator.window)
-        time = (now.shooting_time + step[:, -1]).clamp(*evaluator.window)
-        trial = _flown(evaluator, now.costates + step[:, :-1], time, now.coast_time + time - now.shooting_time, active)
-        better = active & (trial.size < now.size)
-        damping = torch.where(better, damping / 3, damping * 8).clamp(min=1e-3)
-        now = trial.where(better, now)
+        part = now[rows]
+        for _ in range(min(_READ_EVERY, iterations - done)):
+            part = _iterated(evaluator, part, tolerance, hold_time)
+        now = now.with_rows(rows, part)
+        sizes.append(now.size)
 
     error = now.size
     objective = error + evaluator.running_cost(now.mass, now.shooting_time)
     reached = Solutions(now.costates, now.shooting_time, now.coast_time, error, objective, now.mass, now.switches, now.status)
     return reached.where(now.size.isfinite(), _failed(start, now.status, usable))
+
+
+def _is_active(now: _Iterate, tolerance: float) -> Tensor:
+    return (now.size > tolerance) & now.size.isfinite() & (now.damping < _HOPELESS)
+
+
+def _iterated(evaluator: Evaluator, now: _Iterate, tolerance: float, hold_time: bool) -> _Iterate:
+    costate_unit = (_COSTATE_UNIT * now.costates.norm(dim=1, keepdim=True)).expand_as(now.costates)
+    unit = torch.cat([costate_unit, (0.0 if hold_time else _TIME_UNIT) * now.shooting_time[:, None]], 1)
+    step = _step(now, unit, evaluator.window)
+    time = (now.shooting_time + step[:, -1]).clamp(*evaluator.window)
+    coast_time, bolder = now.coast_time + time - now.shooting_time, (now.damping / 3).clamp(min=1e-3)
+    trial = _flown(evaluator, now.costates + step[:, :-1], time, coast_time, _is_active(now, tolerance), bolder)
+    return trial.where(trial.size < now.size, replace(now, damping=8 * now.damping))
 
 
 def _failed(start: Solutions, status: Tensor, usable: Tensor) -> Solutions:
@@ -81,14 +95,14 @@ def _failed(start: Solutions, status: Tensor, usable: Tensor) -> Solutions:
     return Solutions(**start.tensors() | {"error": never, "objective": never, "status": status})
 
 
-def _step(now: _Iterate, unit: Tensor, damping: Tensor, window: tuple[float, float]) -> Tensor:
+def _step(now: _Iterate, unit: Tensor, window: tuple[float, float]) -> Tensor:
     """-J'(J J' + damping |r|^2 I)^-1 r in scaled unknowns, which is at most 1 / (2 sqrt(damping)) long."""
 
     def solve(unit: Tensor) -> Tensor:
         J = now.slope * unit[:, None]
         normal = (J[:, :, None] * J[:, None]).sum(-1)
         floor = 1e-15 * normal.diagonal(dim1=1, dim2=2).sum(1)
-        normal.diagonal(dim1=1, dim2=2).add_((damping * now.size**2 + floor + TINY)[:, None])
+        normal.diagonal(dim1=1, dim2=2).add_((now.damping * now.size**2 + floor + TINY)[:, None])
         return -unit * (J * torch.linalg.solve_ex(normal, now.residual[..., None]).result).sum(1)
 
     step = solve(unit)
@@ -98,12 +112,12 @@ def _step(now: _Iterate, unit: Tensor, damping: Tensor, window: tuple[float, flo
 
 
 def _flown(
-    evaluator: Evaluator, costates: Tensor, time: Tensor, coast_time: Tensor, wanted: Tensor
+    evaluator: Evaluator, costates: Tensor, time: Tensor, coast_time: Tensor, wanted: Tensor, damping: Tensor
 ) -> _Iterate:
     width, target = costates.shape[1], target_of(evaluator.transfer, costates.device)
     flown = evaluator.fly(costates, torch.where(wanted, time, 0.0), sensitivities=True)
     state = flown.y[:, :6] - target.origin
-    coast_time = _nearest_phase(target, state, coast_time)
+    coast_time = target.nearest_from(state, coast_time, slides=4)
     point, tangent, bend = target.at(coast_time)
     miss = state - point
 
@@ -115,17 +129,7 @@ def _flown(
     slope = narrowed(dy[:, :6] - tangent[..., None] * phase_slope[:, None], width, dim=1)
 
     size = torch.where(wanted & (flown.status == Status.FINE), residual.norm(dim=1), math.inf).nan_to_num(math.inf, math.inf)
-    return _Iterate(costates, time, coast_time, residual, slope, size, flown.y[:, 6], flown.switches, flown.status)
-
-
-def _nearest_phase(target: Target, state: Tensor, coast_time: Tensor) -> Tensor:
-    """Gauss-Newton steps along the orbit, each at most a tenth of it."""
-    for _ in range(6 if target.intervals else 0):
-        point, tangent, bend = target.at(coast_time)
-        speed_squared = dot(tangent, tangent)
-        slide = dot(state - point, tangent) / torch.maximum(speed_squared - dot(state - point, bend), 0.3 * speed_squared)
-        coast_time = coast_time + slide[:, 0].clamp(-0.1 * target.period, 0.1 * target.period)
-    return target.wrapped(coast_time)
+    return _Iterate(costates, time, coast_time, residual, slope, size, damping, flown.y[:, 6], flown.switches, flown.status)
 
 
 def converge(evaluator: Evaluator, start: Solutions, iterations: int = 40, hold_time: bool = False) -> Solutions:

@@ -20,16 +20,19 @@ def time_bins(shooting_time: Tensor, bins: int) -> Tensor:
     return ((shooting_time - low) / (high - low + 1e-12) * bins).long().clamp(0, bins - 1)
 
 
-def cheapest_in_bins(solutions: Solutions, bins: int, each: int = 1) -> Solutions:
-    """The `each` cheapest in every one of `bins` even spans of flight time, and the fastest of all; fastest first."""
+def best_in_bins(solutions: Solutions, cost: Tensor, bins: int, each: int) -> Solutions:
+    """The `each` of least cost in every one of `bins` even spans of flight time, and the fastest; fastest first."""
     if not len(solutions):
         return solutions
-    ordered = solutions[solutions.mass.argsort(descending=True, stable=True)]
+    ordered = solutions[cost.argsort(stable=True)]
     place, order = time_bins(ordered.shooting_time, bins).sort(stable=True)
-    ordered = ordered[order]
-    row = torch.arange(len(place), device=place.device)
+    ordered, row = ordered[order], torch.arange(len(place), device=place.device)
     kept = ordered[(row - torch.searchsorted(place, place) < each) | (row == ordered.shooting_time.argmin())]
     return kept[kept.shooting_time.argsort(stable=True)]
+
+
+def cheapest_in_bins(solutions: Solutions, bins: int, each: int = 1) -> Solutions:
+    return best_in_bins(solutions, -solutions.mass, bins, each)
 
 
 def drawn_evenly(shooting_time: Tensor, count: int, generator: torch.Generator, bins: int = 40) -> Tensor:

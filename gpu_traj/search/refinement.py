@@ -21,18 +21,21 @@ from gpu_traj.search.population import cheapest_in_bins, drawn_evenly, front_of
 class RefineSettings(Section):
     rounds: Annotated[int, Field(ge=0, le=MOST_ITERATIONS)] = 3  # at every stage
     final_rounds: Annotated[int, Field(ge=0, le=MOST_ITERATIONS)] = 12  # more at the last, before and after sampling
+    repeats: Annotated[int, Field(ge=1, le=100)] = 4  # of each round at most, where flights are cheap
     tries: Annotated[int, Field(ge=2, le=MOST_CHAINS)] = 600  # in each round
     bins: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = 2000  # of flight time; a front has at most one more member
 
 
 def refine(evaluator: Evaluator, archive: Solutions, tries: int, bins: int, generator: Generator) -> Solutions:
     """One round. The archive holds converged transfers: the cheapest in each of `bins` spans of flight time."""
-    front, leaders = front_of(archive), cheapest_in_bins(archive, max(bins // 20, 8))
-    parents = front.joined(leaders)
+    front = front_of(archive)
 
     def drawn(count: int) -> Solutions:
-        ends = front[[0, -1]][torch.arange(count // 16, device=front.mass.device) % 2]  # to widen the front
-        return parents[drawn_evenly(parents.shooting_time, count - len(ends), generator, bins=100)].joined(ends)
+        """From the front's two ends, to widen it; from all along it; and from dominated families, which may overtake it."""
+        ends = front[-(torch.arange(count // 8, device=front.mass.device) % 2)]
+        members = front[drawn_evenly(front.shooting_time, (count - len(ends) + 1) // 2, generator, bins=100)]
+        others = archive[drawn_evenly(archive.shooting_time, count, generator, bins=100)]
+        return ends.joined(members, others)[:count]
 
     slid = _slide(evaluator, drawn(tries - tries // 4), generator)
     jumped = _jump(evaluator, drawn(max(tries // 4, 1)), archive.costates, generator)
@@ -42,6 +45,7 @@ def refine(evaluator: Evaluator, archive: Solutions, tries: int, bins: int, gene
 
 def _slide(evaluator: Evaluator, parents: Solutions, generator: Generator) -> Solutions:
     """A step that saves fuel without opening the miss to first order, to a nearby flight time."""
+    parents = _ready_to_coast(evaluator, parents)
     arrival = evaluator.arrival(parents)
     tangent = arrival.target_rate / (dot(arrival.target_rate, arrival.target_rate) + TINY).sqrt()
     J = arrival.miss_slope - tangent[..., None] * (tangent[:, None] @ arrival.miss_slope)
@@ -51,8 +55,8 @@ def _slide(evaluator: Evaluator, parents: Solutions, generator: Generator) -> So
     downhill = downhill / (dot(downhill, downhill) + TINY).sqrt()
 
     time = parents.shooting_time
-    length = log_uniform(time, 1e-4, 1e-1, generator) * parents.costates.norm(dim=1)
-    delay = time * log_uniform(time, 1e-4, 1e-2, generator) * normal(time, generator)
+    length = log_uniform(time, 2e-4, 0.2, generator) * parents.costates.norm(dim=1)
+    delay = log_uniform(time, 0.003, 0.3, generator) * normal(time, generator)
     delay = (time + delay).clamp(*evaluator.window) - time
     moved = replace(
         parents,
@@ -61,6 +65,24 @@ def _slide(evaluator: Evaluator, parents: Solutions, generator: Generator) -> So
         coast_time=parents.coast_time + delay,
     )
     return converge(evaluator, moved, iterations=12, hold_time=True)
+
+
+def _ready_to_coast(evaluator: Evaluator, parents: Solutions) -> Solutions:
+    """A transfer that never coasts has no slope of fuel to follow, but its costates may be scaled at will.
+
+    Bisection scales them down until the first short coast opens.
+    """
+    rows = (parents.switches == 0).nonzero()[:, 0]
+    if not len(rows):
+        return parents
+    burning = parents[rows]
+    high = burning.costates
+    low = high / (evaluator.transfer.exhaust_speed * high[:, high.shape[1] // 2 :].norm(dim=1, keepdim=True) * 1.01)
+    for _ in range(9):
+        middle = low * (high.norm(dim=1, keepdim=True) / low.norm(dim=1, keepdim=True)).sqrt()
+        coasts = evaluator.fly(middle, burning.shooting_time, sensitivities=False).y[:, 6] > burning.mass + 1e-12
+        low, high = torch.where(coasts[:, None], middle, low), torch.where(coasts[:, None], high, middle)
+    return parents.with_rows(rows, replace(burning, costates=low))
 
 
 def _jump(evaluator: Evaluator, parents: Solutions, population: Tensor, generator: Generator) -> Solutions:
@@ -87,8 +109,15 @@ class Refinement:
         self.archive = cheapest_in_bins(self.archive[self.archive.within(ARRIVED)], self.settings.bins)
 
     def step(self, index: int, generator: Generator) -> None:
-        if len(self.archive):
-            self.archive = refine(self.evaluator, self.archive, self.settings.tries, self.settings.bins, generator)
+        if not len(self.archive):
+            return
+        # Short flights cost so little that a round may as well be several, and few steps expose a flight caught by a body.
+        some = self.archive[:: len(self.archive) // 32 + 1]
+        steps = self.evaluator.fly(some.costates, some.shooting_time, sensitivities=False).steps
+        limit = min(self.evaluator.integrator.max_steps, 3 * int(steps.max()) + 200)
+        evaluator = replace(self.evaluator, integrator=replace(self.evaluator.integrator, max_steps=limit))
+        for _ in range(min(max(600 // int(steps.median() + 1), 1), self.settings.repeats)):
+            self.archive = refine(evaluator, self.archive, self.settings.tries, self.settings.bins, generator)
 
     def state(self) -> dict[str, Tensor]:
         return self.archive.tensors()

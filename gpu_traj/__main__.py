@@ -1,0 +1,3 @@
+from gpu_traj.cli import main
+
+raise SystemExit(main())

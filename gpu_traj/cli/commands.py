@@ -1,0 +1,137 @@
+"""One function for each command. Each imports what it needs, so that a light command starts at once."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from gpu_traj.errors import GpuTrajError, InputError
+
+log = logging.getLogger(__name__)
+
+
+def init(path: Path) -> None:
+    try:
+        with path.open("xb") as file:
+            file.write((Path(__file__).parent / "template.toml").read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    print(f"Wrote {path}. Edit it, then: gpu-traj run {path} --quick")
+
+
+def run(problem: str, out: Path | None, **options: Any) -> None:
+    from gpu_traj import running
+    from gpu_traj.cli.tables import print_run
+
+    out = out or Path("runs") / (Path(problem).stem + ("-quick" if options["quick"] else ""))
+    if finished := running.run(problem, out, **options):
+        print_run(finished)
+
+
+def extend(**options: Any) -> None:
+    from gpu_traj import running
+    from gpu_traj.cli.tables import print_run
+
+    if finished := running.extend(**options):
+        print_run(finished)
+
+
+def sample(folder: Path, alpha: float | None, out: Path, device: str, **options: Any) -> None:
+    from gpu_traj.cli.tables import print_counts
+    from gpu_traj.pipeline.results import Run
+    from gpu_traj.pipeline.solutions_file import write_solutions
+
+    finished = Run(folder, device)
+    _check_output(out, finished.files())
+    transfer = finished.problem.at(finished.alphas[-1] if alpha is None else alpha)
+    solutions = finished.sample(transfer.alpha, **options)
+    write_solutions(out, [(transfer, solutions)])
+    print_counts(solutions, out)
+
+
+def evaluate(
+    problem: str, costates: Path, alpha: float | None, kappa1: float, kappa2: float, out: Path, correct: bool, device: str, engine: str
+) -> None:
+    from gpu_traj.api import checked_weights
+    from gpu_traj.cli.tables import print_counts
+    from gpu_traj.pipeline.costate_files import score_file
+
+    _check_output(out, [costates, Path(problem)])
+    print_counts(score_file(problem, costates, out, alpha, checked_weights(kappa1, kappa2), correct, device, engine), out)
+
+
+def export(folder: Path, out: Path, plot: Path | None, **choice: Any) -> None:
+    from gpu_traj.pipeline.results import Run
+    from gpu_traj.pipeline.trajectory_file import write_trajectory
+    from gpu_traj.report import transfers
+
+    finished = Run(folder, "cpu")
+    _check_output(out, finished.files())
+    if plot:
+        _check_output(plot, [*finished.files(), out])
+    trajectory = finished.pick(**choice)
+    if plot:
+        transfers.plot(trajectory, plot)
+    write_trajectory(out, trajectory)
+    days = ", ".join(f"{time * trajectory.transfer.days:.4f}" for time in trajectory.switch_times.tolist())
+    print(f"Wrote {out}: {transfers.caption(trajectory)}.\nSwitches, in days: {days or 'none'}")
+
+
+def compare(folders: list[Path], out: Path) -> None:
+    from gpu_traj.cli.tables import print_table
+    from gpu_traj.pipeline.results import Run
+    from gpu_traj.report.comparison import write_comparison
+
+    runs, paths = [Run(folder, "cpu") for folder in folders], _with_endings(out, ".csv", ".png")
+    for path in paths:
+        _check_output(path, [file for finished in runs for file in finished.files()])
+    print_table(*write_comparison(runs, *paths))
+    print(f"Wrote {paths[0]} and {paths[1]}")
+
+
+def bench(out: Path, quick: bool, only: list[str] | None) -> None:
+    from gpu_traj.bench.results import table, write_results
+    from gpu_traj.bench.timing import measure
+    from gpu_traj.cli.tables import print_table
+
+    paths = _with_endings(out, ".json", ".png")
+    results = measure(quick, only)
+    write_results(results, *paths)
+    print_table(*table(results))
+    print(*(f"{name}: {note}" for name, note in results["notes"].items()), f"Wrote {paths[0]} and {paths[1]}", sep="\n")
+
+
+def doctor(device: str) -> None:
+    import torch
+
+    from gpu_traj.engine.eager.neighbours import faiss_build
+    from gpu_traj.engine.fused import cpu, cuda
+    from gpu_traj.engine.fused.engine import FusedEngine
+    from gpu_traj.engine.selection import choose_device
+    from gpu_traj.engine.self_check import disagreement
+
+    chosen = choose_device(device)
+    on_gpu = chosen.type == "cuda"
+    fault = disagreement(FusedEngine(cuda.launch if on_gpu else cuda.launch_on_host), chosen)
+    checked = "the GPU" if on_gpu else "the CUDA entry point, built for and run on the CPU,"
+    print(f"device           {chosen}" + (f" ({torch.cuda.get_device_name(chosen)})" if on_gpu else ""))
+    print(f"engine           {'torch' if fault and on_gpu else 'fused'}")
+    print(f"instruction set  {cpu.instruction_set()} on {torch.get_num_threads()} threads")
+    print(f"torch            {torch.__version__}")
+    print(f"faiss            {faiss_build()}")
+    print(f"self-check       {f'failed: {fault}' if fault else f'passed: {checked} agrees with the CPU kernel'}")
+    if fault:
+        raise GpuTrajError("the self-check failed")
+
+
+def _with_endings(stem: Path, *endings: str) -> list[Path]:
+    if not stem.name:
+        raise InputError(f"--out should name a file, not {stem}")
+    stem = stem.with_suffix("") if stem.suffix in endings else stem
+    return [stem.with_name(stem.name + ending) for ending in endings]
+
+
+def _check_output(path: Path, inputs: list[Path]) -> None:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; name a file to write")
+    if any(path.resolve() == other.resolve() for other in inputs):
+        raise InputError(f"writing {path} would overwrite a file that this command uses; choose another name")

@@ -1,0 +1,33 @@
+"""What the commands print when they finish."""
+
+from pathlib import Path
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from gpu_traj.pipeline.results import Run
+from gpu_traj.report.tables import cost_line, stage_table
+from gpu_traj.scoring.solutions import CONVERGED, FEASIBLE, Solutions
+
+
+def print_table(header: list[str], rows: list[list[str]]) -> None:
+    table, console = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True), Console()
+    for index, name in enumerate(header):
+        table.add_column(Text(name), justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    if not console.is_terminal:
+        console.width = 1000
+    console.print(table)
+
+
+def print_run(run: Run) -> None:
+    print_table(*stage_table(run))
+    print(f"{cost_line(run)}\nOpen {run.folder / 'report.html'}; the transfers are in {run.folder / 'front.csv'}.")
+
+
+def print_counts(solutions: Solutions, path: Path) -> None:
+    feasible, converged = (int(solutions.within(tolerance).sum()) for tolerance in (FEASIBLE, CONVERGED))
+    print(f"Wrote {path}: {len(solutions):,} rows, {feasible:,} feasible, {converged:,} converged.")

@@ -1,0 +1,121 @@
+"""Sharing flights among the ranks of a torchrun job. Rank 0 runs the program; the others only fly rows for it."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from gpu_traj.engine.contract import Columns, Engine, Flown, Integrator, Screened, Weights
+from gpu_traj.errors import GpuTrajError
+from gpu_traj.problem import Transfer
+
+_ORDER_BYTES = 4096
+_IDLE = timedelta(days=7)  # workers wait while rank 0 trains; a dead peer closes its socket, which ends the wait at once
+_BUSY = timedelta(minutes=30)
+
+
+@dataclass(frozen=True)
+class SharedEngine:
+    """Row i goes to rank i mod size. A row's result does not depend on its batch, so neither does the whole."""
+
+    local: Engine
+    device: torch.device
+    control: Any  # a gloo group for orders, which are JSON on the CPU
+
+    def fly(
+        self,
+        transfer: Transfer,
+        integrator: Integrator,
+        costates: Tensor,
+        time: Tensor,
+        columns: Columns = "none",
+        switch_capacity: int = 0,
+    ) -> Flown:
+        order = {"columns": columns, "switch_capacity": switch_capacity}
+        return Flown(**self._share(transfer, integrator, order, costates, time, time))
+
+    def screen(
+        self, transfer: Transfer, integrator: Integrator, costates: Tensor, time: Tensor, weights: Weights, cutoff: Tensor
+    ) -> Screened:
+        return Screened(**self._share(transfer, integrator, {"weights": asdict(weights)}, costates, time, cutoff))
+
+    def serve(self) -> None:
+        """A worker's whole life."""
+        while order := self.order(None):
+            self._work(order, torch.empty(order["shape"], dtype=torch.float64, device=self.device))
+
+    def order(self, order: dict[str, Any] | None) -> dict[str, Any]:
+        """Rank 0 sends an order, and the others pass None to receive it. An empty order ends the job."""
+        message = torch.frombuffer(bytearray(json.dumps(order).encode().ljust(_ORDER_BYTES)), dtype=torch.uint8)
+        with _talking():
+            dist.broadcast(message, 0, group=self.control)
+        return dict(json.loads(message.numpy().tobytes()))
+
+    def _share(
+        self, transfer: Transfer, integrator: Integrator, order: dict[str, Any], costates: Tensor, time: Tensor, cutoff: Tensor
+    ) -> dict[str, Tensor]:
+        rows = torch.cat([costates, time[:, None], cutoff[:, None]], 1)
+        size = dist.get_world_size()
+        rows = torch.nn.functional.pad(rows, (0, 0, 0, size - len(rows) % size))  # a padded row has no time to fly
+        order = self.order(order | {"transfer": asdict(transfer), "integrator": asdict(integrator), "shape": rows.shape})
+        return {name: value[: len(costates)] for name, value in self._work(order, rows).items()}
+
+    def _work(self, order: dict[str, Any], rows: Tensor) -> dict[str, Tensor]:
+        rank, size = dist.get_rank(), dist.get_world_size()
+        with _talking():
+            dist.broadcast(rows, 0)
+        mine = rows[rank::size]
+        transfer = Transfer(**{key: tuple(x) if isinstance(x, list) else x for key, x in order["transfer"].items()})
+        job = (transfer, Integrator(**order["integrator"]), mine[:, :-2], mine[:, -2])
+        if "weights" in order:
+            result = self.local.screen(*job, Weights(**order["weights"]), mine[:, -1]).tensors()
+        else:
+            result = self.local.fly(*job, order["columns"], order["switch_capacity"]).tensors()
+
+        packed = torch.cat([value.unsqueeze(-1).flatten(1).double() for value in result.values()], 1)
+        parts = [torch.empty_like(packed) for _ in range(size)] if rank == 0 else None
+        with _talking():
+            dist.gather(packed, parts, 0)
+        if parts is None:
+            return {}
+        columns = torch.stack(parts, 1).flatten(0, 1).split([value[0].numel() for value in result.values()], 1)
+        return {
+            name: column.reshape(len(rows), *value.shape[1:]).to(value.dtype).contiguous()
+            for (name, value), column in zip(result.items(), columns, strict=True)
+        }
+
+
+@contextmanager
+def shared(engine: Engine, device: torch.device) -> Iterator[Engine | None]:
+    """The engine to use. On a worker it is None, and comes only when rank 0 has finished."""
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield engine
+        return
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    with _talking():
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_BUSY)
+        sharing = SharedEngine(engine, device, dist.new_group(backend="gloo", timeout=_IDLE))
+    if dist.get_rank() == 0:
+        yield sharing  # on an exception this process exits, and the workers see their connection close
+        sharing.order({})
+    else:
+        sharing.serve()
+        yield None
+    with suppress(RuntimeError):
+        dist.destroy_process_group()
+
+
+@contextmanager
+def _talking() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise GpuTrajError(f"another rank has died or cannot be reached: {error}") from None

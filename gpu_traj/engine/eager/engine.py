@@ -1,0 +1,65 @@
+"""The torch engine's side of the contract."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from gpu_traj.engine.contract import Columns, Flown, Integrator, Screened, Status, Weights, narrowed
+from gpu_traj.engine.eager.dynamics import M, dynamics_of
+from gpu_traj.engine.eager.flight import READ_EVERY, Flight, Taken
+from gpu_traj.engine.eager.screening import Screening
+from gpu_traj.engine.eager.stepper import Step
+from gpu_traj.engine.eager.tableaus import tableau
+from gpu_traj.problem import Transfer
+
+
+class TorchEngine:
+    def fly(
+        self,
+        transfer: Transfer,
+        integrator: Integrator,
+        costates: Tensor,
+        time: Tensor,
+        columns: Columns = "none",
+        switch_capacity: int = 0,
+    ) -> Flown:
+        dynamics = dynamics_of(transfer, costates.device)
+        flight = Flight(dynamics, integrator, costates, time, stm=columns != "none")
+        switch_times = costates.new_full((len(costates), switch_capacity), math.nan)
+        slots = torch.arange(switch_capacity, device=costates.device)
+        while flight.running.any():
+            for _ in range(READ_EVERY):
+                taken = flight.advance()
+                switch_times = torch.where(taken.switched & (slots == taken.switches_before), flight.time, switch_times)
+
+        sensitivity = costates.new_zeros(len(costates), 14, 0) if flight.stm is None else flight.stm
+        if columns == "costates":
+            sensitivity = narrowed(sensitivity[..., 7:13], costates.shape[1])
+        counters = (flight.switches[:, 0], flight.steps[:, 0], flight.status[:, 0])
+        return Flown(flight.y + dynamics.origin, flight.f, sensitivity, switch_times, *counters)
+
+    def screen(
+        self, transfer: Transfer, integrator: Integrator, costates: Tensor, time: Tensor, weights: Weights, cutoff: Tensor
+    ) -> Screened:
+        dynamics = dynamics_of(transfer, costates.device)
+        flight = Flight(dynamics, integrator, costates, time, stm=False)
+        screening = Screening(transfer, weights, costates.device)
+
+        # The start counts even if the flight never completes a step.
+        standstill = Step(dynamics, tableau(integrator.method), flight.y, flight.f, flight.time, flight.thrust)
+        screening.note(Taken(standstill, flight.status == Status.FINE, flight.time, flight.switches, flight.running))
+        ceiling = torch.minimum(cutoff[:, None], screening.sift())
+        while flight.running.any():
+            for _ in range(READ_EVERY):
+                screening.note(flight.advance())
+            ceiling = torch.minimum(ceiling, screening.sift())
+            flight.running = flight.running & (screening.cost(flight.y[:, M], flight.time) <= ceiling)
+
+        objective, error, shooting_time, coast_time, mass, switches = screening.best()
+        cost = screening.cost(flight.y[:, M], flight.time)[:, 0]
+        status = torch.where((cost > torch.minimum(cutoff, objective)) & (cost > 0), Status.FINE, flight.status[:, 0])
+        found = Screened(objective, error, shooting_time, coast_time, mass, switches, flight.steps[:, 0], status)
+        never, unknown = torch.full_like(cost, math.inf), torch.full_like(cost, math.nan)
+        none = Screened(never, never, unknown, unknown, unknown, torch.zeros_like(switches), found.steps, status)
+        return found.where(objective.isfinite() & (objective <= cutoff), none)

@@ -1,0 +1,95 @@
+"""All trajectories of a batch, stepped together. Time, step size, thrust and status are per row."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gpu_traj.engine.contract import Integrator, Status
+from gpu_traj.engine.eager.dynamics import Dynamics
+from gpu_traj.engine.eager.guards import FUEL, SWITCH, guards, judge
+from gpu_traj.engine.eager.stepper import Step
+from gpu_traj.engine.eager.tableaus import tableau
+
+READ_EVERY = 16  # steps between two looks at the device
+_FIRST_STEP, _SHORTEST_STEP = 1e-3, 1e-14
+
+
+@dataclass(frozen=True)
+class Taken:
+    """A step, for whoever follows the flight. Tensors are [B, 1]."""
+
+    step: Step
+    accepted: Tensor
+    start_time: Tensor
+    switches_before: Tensor
+    switched: Tensor
+
+
+class Flight:
+    """Per-row scalars are [B, 1]. Nothing here grows with the number of steps or waits for the device."""
+
+    def __init__(self, dynamics: Dynamics, integrator: Integrator, costates: Tensor, duration: Tensor, stm: bool) -> None:
+        self._dynamics, self._integrator, self._end = dynamics, integrator, duration[:, None]
+        self.y = dynamics.start(costates)
+        self.thrust = dynamics.starting_thrust(self.y)
+        self.f = dynamics.rates(self.y, self.thrust)
+        self.stm = torch.eye(14, dtype=self.y.dtype, device=self.y.device).repeat(len(self.y), 1, 1) if stm else None
+        self.time = torch.zeros_like(self._end)
+        self.switches = torch.zeros_like(self._end, dtype=torch.int64)
+        self.steps = torch.zeros_like(self.switches)
+        is_sane = (self.y.square() + self.f.square()).sum(1, keepdim=True).add(self._end).isfinite() & (self._end >= 0)
+        self.status = torch.where(is_sane, Status.FINE, Status.NOT_FINITE)
+        self.running = is_sane & (self._end > 0)
+        first = min(_FIRST_STEP, integrator.step) if integrator.tolerance else integrator.step
+        self._free_step, self._retry_step = torch.full_like(self.time, first), torch.full_like(self.time, torch.inf)
+
+    def advance(self) -> Taken:
+        dynamics, remaining = self._dynamics, self._end - self.time
+        h = torch.where(self.running, torch.minimum(torch.minimum(self._free_step, self._retry_step), remaining), 0.0)
+        step = Step(dynamics, tableau(self._integrator.method), self.y, self.f, h, self.thrust)
+        self.steps = self.steps + self.running
+        accepted, is_finite, is_stuck = self._control(step)
+
+        y, f = step.points[-1], step.k[-1]
+        verdict = judge(guards(dynamics, self.y, self.f, self.thrust), guards(dynamics, y, f, self.thrust), h, remaining - h)
+        self._retry_step = torch.where(accepted, verdict.retry, torch.inf)
+        accepted = accepted & verdict.retry.isinf()
+        switched = accepted & (verdict.event == SWITCH)
+        taken = Taken(step, accepted, self.time, self.switches, switched)
+
+        y = y + verdict.snap * f
+        thrust = torch.where(switched, dynamics.transfer.thrust - self.thrust, self.thrust)
+        after = dynamics.rates(y, thrust)
+        if self.stm is not None:
+            stm = step.carried(self.stm)
+            stm = stm + verdict.snap[..., None] * (dynamics.jacobian(y, self.thrust) @ stm)
+            stm = torch.where(switched[..., None], dynamics.jump(y, f, after) @ stm, stm)
+            self.stm = torch.where(accepted[..., None], stm, self.stm)
+        self.y, self.f, self.thrust = torch.where(accepted, y, self.y), torch.where(accepted, after, self.f), thrust
+        self.time = torch.where(accepted, torch.where(h < remaining, self.time + h, self._end) + verdict.snap, self.time)
+        self.switches = self.switches + switched
+
+        self._stop(accepted & (verdict.event > SWITCH), torch.where(verdict.event == FUEL, Status.OUT_OF_FUEL, Status.IMPACT))
+        self.running = self.running & (self.time < self._end)
+        is_exhausted = is_stuck | (self.steps >= self._integrator.max_steps)
+        self._stop(is_exhausted, torch.where(is_finite, Status.STEP_LIMIT, Status.NOT_FINITE))
+        return taken
+
+    def _control(self, step: Step) -> tuple[Tensor, Tensor, Tensor]:
+        """Sets the next step's length. Returns the rows that are accurate, finite, and unable to go on."""
+        tolerance = self._integrator.tolerance
+        error = step.error_squared(tolerance or 1.0)
+        is_finite = error.isfinite()
+        if not tolerance:
+            return self.running & is_finite, is_finite, ~is_finite
+        accepted = self.running & (error <= 1)
+        factor = (0.85 * error ** (-0.5 / tableau(self._integrator.method).order)).nan_to_num(0.2).clamp(0.2, 4.0)
+        # A step that an event cut short says nothing about how long the next may be.
+        keeps = accepted & (step.h < self._free_step)
+        self._free_step = torch.where(keeps, self._free_step, (step.h * factor).clamp(max=self._integrator.step))
+        return accepted, is_finite, self._free_step < _SHORTEST_STEP
+
+    def _stop(self, rows: Tensor, status: Tensor) -> None:
+        self.status = torch.where(self.running & rows, status, self.status)
+        self.running = self.running & ~rows

@@ -1,0 +1,1 @@
+"""Whole runs: settings, stages, checkpoints and the files of a run folder."""

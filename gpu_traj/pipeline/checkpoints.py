@@ -1,0 +1,128 @@
+"""Resuming a run. It is a sequence of named tasks, and each has its own random stream and its own checkpoint.
+
+A repeated command walks the same sequence: finished tasks are read back, and the one that was cut
+off goes on from its last saved step with its generator as it was. So the results are the same.
+"""
+
+import hashlib
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Protocol, TypeVar
+
+import torch
+from torch import Generator, Tensor
+
+from gpu_traj.pipeline.monitor import Monitor
+from gpu_traj.pipeline.storage import DamagedError, read_tensors, write_tensors, writing
+from gpu_traj.scoring.evaluator import Tally
+from gpu_traj.scoring.solutions import Solutions
+
+log = logging.getLogger(__name__)
+
+
+class Task(Protocol):
+    steps: int
+
+    def start(self, generator: Generator) -> None: ...
+
+    def step(self, index: int, generator: Generator) -> None: ...
+
+    def state(self) -> dict[str, Tensor]: ...
+
+    def restore(self, state: dict[str, Tensor]) -> None: ...
+
+
+AnyTask = TypeVar("AnyTask", bound=Task)
+
+
+@dataclass
+class _OneGo:
+    work: Callable[[Generator], dict[str, Tensor]]
+    steps: int = 0
+
+    def start(self, generator: Generator) -> None:
+        self.result = self.work(generator)
+
+    def step(self, index: int, generator: Generator) -> None:
+        """It has no steps."""
+
+    def state(self) -> dict[str, Tensor]:
+        return self.result
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        self.result = state
+
+
+@dataclass
+class Checkpoints:
+    folder: Path
+    seed: int
+    device: torch.device
+    interval: float
+    monitor: Monitor
+    tally: Tally = field(default_factory=Tally)
+    costs: dict[str, dict[str, float]] = field(default_factory=dict)  # by task, work before a resume included
+
+    def generator(self, name: str) -> Generator:
+        digest = hashlib.sha256(f"{self.seed} {name}".encode()).digest()
+        return Generator(self.device).manual_seed(int.from_bytes(digest[:7]))
+
+    def once(self, name: str, work: Callable[[Generator], dict[str, Tensor]]) -> dict[str, Tensor]:
+        return self.run(name, _OneGo(work)).result
+
+    def solutions(self, name: str, work: Callable[[Generator], Solutions]) -> Solutions:
+        return Solutions(**self.once(name, lambda generator: work(generator).tensors()))
+
+    def run(self, name: str, task: AnyTask, after_step: Callable[[int], None] = lambda _: None) -> AnyTask:
+        path = self.folder / "checkpoints" / f"{name.replace(', ', '_').replace(' ', '-')}.safetensors"
+        generator, saved = self.generator(name), self._newest(path)
+        done, self.costs[name] = (saved[1]["done"], saved[1]["cost"]) if saved else (0, {})
+        if saved:
+            generator.set_state(saved[0].pop("generator").cpu())
+            task.restore(saved[0])
+            if done >= task.steps:
+                return task
+            log.info("Resuming %s at step %d of %d.", name, done, task.steps)
+
+        meter = self._meter()
+        with self.monitor.progress(name, task.steps, done) as show:
+            if not saved:
+                task.start(generator)
+            for index in range(done, task.steps):
+                task.step(index, generator)
+                after_step(index + 1)
+                show(index + 1)
+                if index + 1 < task.steps and time.monotonic() - meter["seconds"] >= self.interval:
+                    meter = self._save(name, path, task, generator, index + 1, meter)
+        self._save(name, path, task, generator, task.steps, meter)
+        return task
+
+    def _meter(self) -> dict[str, float]:
+        return {"seconds": time.monotonic(), "cpu_seconds": time.process_time(), **self.tally.read()}
+
+    def _save(self, name: str, path: Path, task: Task, generator: Generator, done: int, since: dict[str, float]) -> dict[str, float]:
+        now = self._meter()
+        self.costs[name] = {key: self.costs[name].get(key, 0) + now[key] - since[key] for key in now}
+        with writing(path):
+            if path.exists():
+                path.replace(_previous(path))
+        write_tensors(path, task.state() | {"generator": generator.get_state()}, {"done": done, "cost": self.costs[name]})
+        return now
+
+    def _newest(self, path: Path) -> tuple[dict[str, Tensor], dict[str, Any]] | None:
+        for candidate in (path, _previous(path)):
+            if candidate.exists():
+                try:
+                    return read_tensors(candidate, self.device)
+                except DamagedError as error:
+                    log.warning("%s. Falling back to the checkpoint before it.", error)
+                    with writing(candidate):
+                        candidate.unlink()
+        return None
+
+
+def _previous(path: Path) -> Path:
+    return path.with_suffix(".previous.safetensors")

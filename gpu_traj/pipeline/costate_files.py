@@ -1,0 +1,44 @@
+"""Scoring a user's file of costates, row for row."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from gpu_traj.engine.contract import Integrator, Weights
+from gpu_traj.engine.selection import choose_device, choose_engine
+from gpu_traj.errors import InputError
+from gpu_traj.inputs.costates import read_costates
+from gpu_traj.limits import MOST_STAGES
+from gpu_traj.pipeline.solutions_file import COLUMNS, solution_rows, write_csv
+from gpu_traj.problem import load
+from gpu_traj.scoring.evaluator import Evaluator
+from gpu_traj.scoring.solutions import Solutions
+from gpu_traj.search.confirmation import solved
+
+log = logging.getLogger(__name__)
+
+
+def score_file(
+    problem_name: str, path: Path, out: Path, alpha: float | None, weights: Weights, correct: bool, device_name: str, engine_name: str
+) -> Solutions:
+    """Without `alpha`, each row is flown at the alpha that its file gives it. Rows keep their order."""
+    device, problem, file = choose_device(device_name), load(problem_name), read_costates(path)
+    if alpha is None and file.alpha is None and problem.has_homotopy:
+        log.warning("Neither --alpha nor an alpha column is given, so the costates are flown at alpha = 0.")
+    if alpha is not None and file.alpha is not None and (others := int((file.alpha != alpha).sum())):
+        log.warning("%d rows of %s give another alpha; all are flown at --alpha %g.", others, path, alpha)
+    alphas = file.alpha if alpha is None and file.alpha is not None else np.full(len(file.costates), alpha or 0.0)
+    if len(np.unique(alphas)) > 10 * MOST_STAGES:
+        raise InputError(f"{path} has more than the limit of {10 * MOST_STAGES:,} different alphas")
+
+    parts, rows = [], {}
+    for transfer in [problem.at(value) for value in np.unique(alphas)]:
+        places = np.flatnonzero(alphas == transfer.alpha)
+        costates = torch.from_numpy(file.costates[places]).to(device)
+        evaluator = Evaluator(transfer, choose_engine(engine_name, device), Integrator("dop853"), weights)
+        parts.append(solved(evaluator, evaluator.for_nearness().screen(costates)) if correct else evaluator.screen(costates))
+        rows |= dict(zip(places.tolist(), solution_rows(transfer, parts[-1]), strict=True))
+    write_csv(out, COLUMNS, (rows[place] for place in range(len(alphas))))
+    return parts[0].joined(*parts[1:])

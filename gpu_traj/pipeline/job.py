@@ -1,0 +1,141 @@
+"""One run from start to finish, in a folder that has been claimed for it."""
+
+import logging
+import platform
+from collections import Counter
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpu_traj.errors import NothingFoundError
+from gpu_traj.homotopy.chains import HISTORY
+from gpu_traj.pipeline.context import Context, Stage, task_name
+from gpu_traj.pipeline.learning import between_stages, finetuned, model_samples
+from gpu_traj.pipeline.metrics import describe
+from gpu_traj.pipeline.model import CostateModel
+from gpu_traj.pipeline.results import BETWEEN, FRONT, HISTORY_FILE, MODEL, SAMPLES, Run
+from gpu_traj.pipeline.solutions_file import read_numbers, write_csv, write_solutions
+from gpu_traj.pipeline.stages import Homotopy
+from gpu_traj.scoring.solutions import CONVERGED, FEASIBLE, Solutions
+from gpu_traj.search.confirmation import confirmed_front
+from gpu_traj.search.population import drawn_evenly
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Job:
+    """With a `parent`, the run goes on from the parent's outermost stage and takes over all its results."""
+
+    context: Context
+    folder: Path
+    own_costates: Tensor | None = None
+    parent: Run | None = None
+
+    def carry_out(self) -> dict[str, Any]:
+        """Writes the run's data and returns its summary."""
+        homotopy, stopped = self._homotopy()
+        self.context = context = homotopy.context
+        stages = homotopy.stages[1:] if self.parent else homotopy.stages
+        between, model = self._learn(homotopy)
+        fronts, figures = {}, []
+        for stage in stages:
+            fronts[stage.alpha], stage_figures = self._finish(homotopy, stage, model)
+            figures.append(stage_figures)
+        if stopped is None and not len(fronts[context.alphas[-1]]):
+            stopped = f"No transfer at alpha = {context.alphas[-1]:g} converged; {SAMPLES} shows how near the chains came."
+
+        self._write(FRONT, fronts)
+        self._write(SAMPLES, {stage.alpha: stage.samples for stage in stages})
+        self._write(BETWEEN, between)
+        history = read_numbers(self.parent.folder / HISTORY_FILE, ["alpha", *HISTORY]).tolist() if self.parent else []
+        history += [[stage.alpha, *row] for stage in stages for row in stage.history.tolist()]
+        write_csv(self.folder / HISTORY_FILE, ["alpha", *HISTORY], history)
+        for name, saved in ((MODEL, model), ("baseline.safetensors", None if self.parent else homotopy.baseline)):
+            if saved:
+                saved.save(self.folder / name)
+        return {
+            "versions": {name: version(name) for name in ("gpu-traj", "torch", "numpy", "scipy")} | {"python": platform.python_version()},
+            "threads": torch.get_num_threads(),
+            "costates": context.width,
+            "kappa1": context.kappa1,
+            "stopped": stopped,
+            "stages": (self.parent.summary["stages"] if self.parent else []) + figures,
+            "timings": _timings(context.checkpoints.costs),
+        }
+
+    def _homotopy(self) -> tuple[Homotopy, str | None]:
+        """The stages that could be reached, and if that is not all of them, why."""
+        context, homotopy = self.context, Homotopy(self.context, [])
+        with context.checkpoints.monitor.progress("stages", len(context.alphas)) as show:
+            if self.parent:
+                homotopy.stages.append(self._inherited_stage(self.parent))
+                homotopy.baseline = self.parent.model if (self.parent.folder / MODEL).exists() else None
+            else:
+                homotopy.begin(self.own_costates)
+            for done, alpha in enumerate(context.alphas[1:], 1):
+                show(done)
+                try:
+                    homotopy.advance(alpha)
+                except NothingFoundError as error:
+                    return homotopy, f"{error} The stages before it are in {self.folder}."
+        return homotopy, None
+
+    def _inherited_stage(self, parent: Run) -> Stage:
+        context, alpha = self.context, self.context.alphas[0]
+        front, samples = parent.front(alpha), parent.samples(alpha)
+        pool = front.joined(samples[samples.within(FEASIBLE)])
+        if not len(pool):
+            raise NothingFoundError(f"{parent.folder} has no transfer at alpha = {alpha:g} to go on from")
+        rows = drawn_evenly(pool.shooting_time, context.settings.sampling.chains, context.checkpoints.generator("inherit"))
+        return Stage(alpha, context.nothing, front, samples, front.mass.new_zeros(0, len(HISTORY)), pool.costates[rows])
+
+    def _learn(self, homotopy: Homotopy) -> tuple[dict[float, Solutions], CostateModel | None]:
+        context, first = self.context, homotopy.stages[0].alpha
+        if not context.settings.finetune.steps:
+            return {}, None
+        between = between_stages(context, homotopy.stages)
+        data = self._with_parent(SAMPLES, {stage.alpha: stage.samples for stage in homotopy.stages}) | self._with_parent(BETWEEN, between)
+        if context.settings.finetune.baseline_data and homotopy.baseline_data:
+            data[first] = data[first].joined(homotopy.baseline_data)
+        data = {alpha: finite for alpha, part in data.items() if len(finite := part[part.objective.isfinite()])}
+        # Without MCMC samples, the converged transfers are all there is to learn from.
+        data = data or {stage.alpha: stage.archive for stage in homotopy.stages if len(stage.archive)}
+        return between, finetuned(context, homotopy.baseline, data)
+
+    def _finish(self, homotopy: Homotopy, stage: Stage, model: CostateModel | None) -> tuple[Solutions, dict[str, Any]]:
+        context, alpha = self.context, stage.alpha
+        raw, corrected = model_samples(context, model, alpha) if model else (context.nothing, context.nothing)
+        archive = homotopy.polish(alpha, stage.archive.joined(corrected))
+        front = context.checkpoints.solutions(task_name(alpha, "confirm"), lambda _: confirmed_front(context.evaluator(alpha), archive))
+
+        is_end = alpha == (1.0 if context.problem.has_homotopy else 0.0)
+        transfer, box = context.problem.at(alpha), context.problem.definition.hypervolume if is_end else None
+        return front, {
+            "alpha": alpha,
+            "attempts": describe(transfer, stage.attempts, FEASIBLE, box, stage.draws),
+            "samples": describe(transfer, stage.samples, FEASIBLE, box),
+            "model_raw": describe(transfer, raw, FEASIBLE, box),
+            "model_corrected": describe(transfer, corrected, CONVERGED, box),
+            "front": describe(transfer, front, CONVERGED, box),
+        }
+
+    def _with_parent(self, name: str, parts: dict[float, Solutions]) -> dict[float, Solutions]:
+        return (self.parent.table(name) if self.parent else {}) | parts
+
+    def _write(self, name: str, parts: dict[float, Solutions]) -> None:
+        at = self.context.problem.at
+        write_solutions(self.folder / name, ((at(alpha), part) for alpha, part in self._with_parent(name, parts).items()))
+
+
+def _timings(costs: dict[str, dict[str, float]]) -> dict[str, dict[str, float]]:
+    """Seconds and flights, summed over the stages for each kind of task."""
+    kinds: dict[str, Counter[str]] = {"total": Counter()}
+    for name, cost in costs.items():
+        for kind in (name.rpartition(", ")[2], "total"):
+            kinds.setdefault(kind, Counter()).update(cost)
+    return {kind: {key: round(value, 3) for key, value in cost.items()} for kind, cost in kinds.items()}

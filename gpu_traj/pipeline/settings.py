@@ -1,0 +1,98 @@
+"""A run's settings: defaults, then `--quick`, then each settings file in turn. docs/settings.md lists them."""
+
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from gpu_traj.diffusion.sampling import SamplerName
+from gpu_traj.diffusion.scaling import Kind
+from gpu_traj.diffusion.training import TrainingSettings
+from gpu_traj.engine.contract import Integrator, Method, Weights
+from gpu_traj.homotopy.chains import SamplingSettings
+from gpu_traj.homotopy.passage import HomotopySettings
+from gpu_traj.inputs.document import Section, merged, read_toml, validated
+from gpu_traj.limits import MOST_CHAINS, MOST_STEPS
+from gpu_traj.search.cold_start import SearchSettings
+from gpu_traj.search.refinement import RefineSettings
+
+
+class IntegratorSettings(Section):
+    method: Method = "dop853"
+    tolerance: Annotated[float, Field(ge=1e-16, le=1e-6)] = 1e-12
+    max_step: Annotated[float, Field(gt=0)] | None = None
+    max_steps: Annotated[int, Field(ge=1, le=MOST_STEPS)] = 50_000
+
+    def integrator(self) -> Integrator:
+        return Integrator(**self.model_dump())
+
+
+class ObjectiveSettings(Section):
+    kappa1: Annotated[float, Field(gt=0)] | None = None  # None fits it to the first transfers found
+    kappa2: Annotated[float, Field(ge=0)] = Weights.kappa2
+    min_flight_days: Annotated[float, Field(ge=0)] = 0.0  # the window applies to the last stage
+    max_flight_days: Annotated[float, Field(gt=0)] | None = None
+
+    @model_validator(mode="after")
+    def _window_is_open(self) -> Self:
+        if self.max_flight_days is not None and self.max_flight_days <= self.min_flight_days:
+            raise ValueError("max_flight_days should be above min_flight_days")
+        return self
+
+
+class ModelSettings(Section):
+    coordinates: Literal["act", "costates"] = "act"
+    scaling: Kind = "whiten"
+    width: Annotated[int, Field(ge=1, le=4096)] = 128
+    blocks: Annotated[int, Field(ge=1, le=64)] = 3
+    features: Annotated[int, Field(ge=1, le=4096)] = 128
+    sampler: SamplerName = "few-step"
+    guidance: Annotated[float, Field(ge=0, le=100)] = 0.0
+    samples: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = 300  # corrected at each stage; five times as many at the last
+
+
+class FinetuneSettings(TrainingSettings):
+    steps: Annotated[int, Field(ge=0, le=MOST_STEPS)] = 30_000
+    drop: Annotated[float, Field(ge=0, lt=1)] = 0.1
+    rewards: Literal["front", "objective", "none"] = "front"
+    baseline_data: bool = False
+    between: Annotated[int, Field(ge=0, le=100)] = 8  # alpha values between two stages
+    between_samples: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = 500  # at each of them
+
+
+class Settings(Section):
+    checkpoint_seconds: Annotated[float, Field(ge=0)] = 15.0
+    integrator: IntegratorSettings = IntegratorSettings()
+    objective: ObjectiveSettings = ObjectiveSettings()
+    search: SearchSettings = SearchSettings()
+    homotopy: HomotopySettings = HomotopySettings()
+    sampling: SamplingSettings = SamplingSettings()
+    refine: RefineSettings = RefineSettings()
+    model: ModelSettings = ModelSettings()
+    baseline: TrainingSettings = TrainingSettings()
+    finetune: FinetuneSettings = FinetuneSettings()
+
+
+QUICK = {
+    "checkpoint_seconds": 5.0,
+    "search": {"rounds": 3},
+    "sampling": {"chains": 128, "iterations": 8, "burn_in": 3, "final": {"iterations": 30, "burn_in": 5}},
+    "refine": {"rounds": 1, "final_rounds": 3, "tries": 192, "bins": 200},
+    "model": {"samples": 48},
+    "baseline": {"steps": 400, "batch": 256},
+    "finetune": {"steps": 2000, "batch": 256, "between": 1, "between_samples": 128},
+}
+
+Layer = str | PathLike[str] | Mapping[str, Any]
+
+
+def load_settings(layers: Iterable[Layer] = (), quick: bool = False, base: Settings | None = None) -> Settings:
+    """Each layer is a settings file, or its tables as a dictionary."""
+    tables = merged((base or Settings()).model_dump(), QUICK if quick else {})
+    settings = Settings.model_validate(tables)
+    for layer in layers:
+        tables = merged(tables, layer if isinstance(layer, Mapping) else read_toml(Path(layer)))
+        settings = validated(Settings, tables, "settings" if isinstance(layer, Mapping) else layer)
+    return settings

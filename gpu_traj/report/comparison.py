@@ -1,0 +1,93 @@
+"""The last stage of several runs, side by side."""
+
+import csv
+import io
+import logging
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpu_traj.pipeline.metrics import hypervolume, trade_points
+from gpu_traj.pipeline.results import Run
+from gpu_traj.pipeline.storage import atomic
+from gpu_traj.problem.schema import Box
+from gpu_traj.report.canvas import GREY, ORANGE, labelled, new_figure, save
+from gpu_traj.report.figures import DAYS, DELTA_V, thinned
+from gpu_traj.report.tables import shown
+from gpu_traj.scoring.solutions import FEASIBLE
+
+log = logging.getLogger(__name__)
+
+_LAYOUTS = {
+    "alpha": "g",
+    "delta_v_mean": ".2f",
+    "delta_v_std": ".2f",
+    "days_mean": ".2f",
+    "days_std": ".2f",
+    "feasible": ",",
+    "feasible_rate": ".1%",
+    "hypervolume_feasible": ".4f",
+    "hypervolume_converged": ".4f",
+    "flights": ",.0f",
+    "sensitivity_flights": ",.0f",
+    "cpu_seconds": ",.0f",
+}
+
+
+def write_comparison(runs: list[Run], table_path: Path, picture_path: Path) -> tuple[list[str], list[list[str]]]:
+    """Writes the table and the picture, and returns the table as text."""
+    transfers = [run.problem.at(run.alphas[-1]) for run in runs]
+    if len(set(transfers)) > 1:
+        log.warning("These runs end on different transfers, so their figures measure different things.")
+    fronts = [trade_points(transfer, run.front()) for run, transfer in zip(runs, transfers, strict=True)]
+    clouds = [trade_points(transfer, run.samples()[run.samples().within(FEASIBLE)]) for run, transfer in zip(runs, transfers, strict=True)]
+    names = [run.folder.resolve().name for run in runs]
+    names = names if len(set(names)) == len(names) else [str(run.folder) for run in runs]
+    rows = [_figures(run) for run in runs]
+    if any(row["hypervolume_converged"] is None for row in rows) and len(everything := np.concatenate(fronts)):
+        low, high = everything.min(0), everything.max(0) + 0.1 * np.ptp(everything, axis=0)
+        box = Box(flight_days=(low[0], high[0]), delta_v_m_s=(low[1], high[1]))
+        log.info("Hypervolumes are in a box around all the fronts: %.5g to %.5g days, %.5g to %.5g m/s.", *box.flight_days, *box.delta_v_m_s)
+        for row, front, cloud in zip(rows, fronts, clouds, strict=True):
+            row |= {"hypervolume_feasible": hypervolume(cloud, box) if len(cloud) else None, "hypervolume_converged": hypervolume(front, box)}
+
+    text = io.StringIO()
+    csv.writer(text).writerows([["run", *_LAYOUTS], *([_as_text(name), *row.values()] for name, row in zip(names, rows, strict=True))])
+    with atomic(table_path) as file:
+        file.write(text.getvalue().encode(errors="replace"))
+    _draw(names, clouds, fronts, picture_path)
+    header = ["run", *("\n".join(key.rsplit("_", 1)) for key in _LAYOUTS)]
+    return header, [[name, *(shown(row[key], layout) for key, layout in _LAYOUTS.items())] for name, row in zip(names, rows, strict=True)]
+
+
+def _figures(run: Run) -> dict[str, Any]:
+    """A run without MCMC is judged by what its corrector made of its draws."""
+    stage, total = run.summary["stages"][-1], run.summary["timings"]["total"]
+    found = stage["samples"] if stage["samples"]["count"] else stage["attempts"]
+    spreads = [found[name][key] for name in ("delta_v_m_s", "flight_days") for key in ("mean", "std")]
+    counts = [found["within_tolerance"], found["rate"], found["hypervolume"], stage["front"]["hypervolume"]]
+    costs = [total["flights"], total["sensitivity_flights"], total["cpu_seconds"]]
+    return dict(zip(_LAYOUTS, [stage["alpha"], *spreads, *counts, *costs], strict=True))
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet would run a name that starts like a formula."""
+    return f"'{name}" if name.lstrip()[:1] in ("=", "+", "-", "@") else name
+
+
+def _draw(names: list[str], clouds: list[np.ndarray], fronts: list[np.ndarray], path: Path) -> None:
+    columns = min(4, len(names))
+    figure = new_figure(3.2 * columns + 1, 3 * math.ceil(len(names) / columns) + 0.5)
+    panels = list(figure.subplots(math.ceil(len(names) / columns), columns, sharex=True, sharey=True, squeeze=False).flat)
+    for axes, name, cloud, front in zip(panels, names, clouds, fronts, strict=False):
+        labelled(axes, "", "").set_title(name, fontsize=11, parse_math=False)
+        axes.plot(*thinned(cloud).T, ".", color=GREY, markersize=1.5, alpha=0.5, label="feasible MCMC samples")
+        axes.plot(*front.T, ".", color=ORANGE, markersize=2.5, label="converged front")
+    for axes in panels[len(names) :]:
+        axes.set_axis_off()
+    panels[0].legend(frameon=False, markerscale=4, fontsize=8)
+    figure.supxlabel(DAYS, fontsize=11)
+    figure.supylabel(DELTA_V, fontsize=11)
+    save(figure, path)

@@ -1,0 +1,179 @@
+"""`run` and `extend`: the whole method, from arguments to a finished folder with its report."""
+
+import hashlib
+import logging
+import math
+from collections.abc import Callable, Iterable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpu_traj.api import as_costates, fitted
+from gpu_traj.engine.contract import Weights, spatial
+from gpu_traj.engine.distributed import shared
+from gpu_traj.engine.selection import choose_device, choose_engine
+from gpu_traj.errors import InputError, NothingFoundError
+from gpu_traj.inputs.costates import read_costates
+from gpu_traj.limits import MOST_CHAINS, MOST_ROWS, MOST_STAGES
+from gpu_traj.pipeline.checkpoints import Checkpoints
+from gpu_traj.pipeline.context import Context
+from gpu_traj.pipeline.folder import SUMMARY, claimed
+from gpu_traj.pipeline.job import Job
+from gpu_traj.pipeline.monitor import Monitor
+from gpu_traj.pipeline.results import FRONT, Run, checked_seed
+from gpu_traj.pipeline.settings import Layer, Settings, load_settings
+from gpu_traj.pipeline.storage import write_json
+from gpu_traj.problem import Problem, load
+from gpu_traj.report.page import write_report
+
+log = logging.getLogger(__name__)
+
+
+def run(
+    problem: Problem | str | PathLike[str],
+    out: str | PathLike[str],
+    *,
+    quick: bool = False,
+    settings: Iterable[Layer] = (),
+    seed: int = 0,
+    device: str = "auto",
+    engine: str = "fused",
+    costates: Any = None,
+) -> Run | None:
+    """Solve a problem into the folder `out`, or resume it there. Under torchrun, ranks above 0 return None.
+
+    `settings` are files or dictionaries, of which later ones win. `costates`, a file or an array, replace
+    the first search. If the last stage has no transfer, this raises NothingFoundError after writing what it has.
+    """
+    problem = problem if isinstance(problem, Problem) else load(problem)
+    resolved = load_settings(settings, quick)
+    first, stages = resolved.homotopy.start, resolved.homotopy.stages
+    alphas = _spaced(first, 1.0, stages) if problem.has_homotopy else [0.0]
+    own = None if costates is None else _own_costates(problem, costates, alphas[0])
+    width = 6 if not problem.planar else 4 if own is None else own.shape[1]
+    origin = {"costates_sha256": None if own is None else hashlib.sha256(own.numpy().tobytes()).hexdigest()}
+
+    def job(context: Context) -> Job:
+        return Job(context, Path(out), own_costates=None if own is None else own.to(context.device))
+
+    kappa1 = resolved.objective.kappa1 or Weights.kappa1
+    return _execute(problem, resolved, alphas, width, kappa1, Path(out), seed, device, engine, origin, job)
+
+
+def extend(
+    parent: str | PathLike[str],
+    to: float,
+    out: str | PathLike[str],
+    *,
+    quick: bool = False,
+    settings: Iterable[Layer] = (),
+    seed: int = 0,
+    device: str = "auto",
+    engine: str = "fused",
+) -> Run | None:
+    """Carry a finished run on to alpha = `to`, in a new folder that also holds all the old results.
+
+    No old stage is flown again. The model is fine-tuned from the old weights, on old and new samples.
+    """
+    old = Run(parent, device)
+    low, high = min(old.alphas), max(old.alphas)
+    if not old.problem.has_homotopy:
+        raise InputError(f"{parent} has no [end], so alpha changes nothing. Add one, and run with --costates {old.folder / FRONT}")
+    if not math.isfinite(to) or low <= to <= high:
+        raise InputError(f"{parent} covers alpha {low:g} to {high:g}; extend it to a value outside that, not {to:g}")
+    resolved = load_settings(settings, quick, base=old.settings)
+    for key in ("coordinates", "width", "blocks", "features"):
+        if getattr(resolved.model, key) != getattr(old.settings.model, key):
+            raise InputError(f"model.{key} cannot change when a run is extended, since its model is kept")
+    edge = high if to > high else low
+    stages = math.ceil(abs(to - edge) * resolved.homotopy.stages - 1e-9) or 1
+    if stages > MOST_STAGES:
+        raise InputError(f"alpha = {to:g} is {stages:,} stages away, and the limit is {MOST_STAGES:,}")
+    origin = {"parent_sha256": hashlib.sha256((old.folder / SUMMARY).read_bytes()).hexdigest(), "extended_to": to}
+
+    def job(context: Context) -> Job:
+        return Job(context, Path(out), parent=old)
+
+    kappa1 = resolved.objective.kappa1 or old.kappa1
+    return _execute(old.problem, resolved, _spaced(edge, to, stages), old.width, kappa1, Path(out), seed, device, engine, origin, job)
+
+
+def _execute(
+    problem: Problem,
+    settings: Settings,
+    alphas: list[float],
+    width: int,
+    kappa1: float,
+    folder: Path,
+    seed: int,
+    device_name: str,
+    engine_name: str,
+    origin: dict[str, Any],
+    job: Callable[[Context], Job],
+) -> Run | None:
+    device = choose_device(device_name)
+    _check_plan(problem, settings, alphas)
+    identity = {
+        "problem": problem.definition.model_dump(exclude_none=True),
+        "seed": checked_seed(seed),
+        "settings": settings.model_dump(exclude={"checkpoint_seconds"}),
+        "engine": engine_name,
+        "device": device.type,
+    } | origin
+    with shared(choose_engine(engine_name, device), device) as engine:
+        if engine is None:
+            return None
+        with claimed(folder, identity):
+            if (folder / SUMMARY).exists():
+                log.info("The run in %s is already finished.", folder)
+            else:
+                if not (problem.at(alphas[0]).primary_radius or problem.at(alphas[0]).secondary_radius):
+                    log.warning("The bodies have no radii, so transfers may pass through them. Name the system, or give its radii.")
+                with Monitor(folder).open() as monitor:
+                    checkpoints = Checkpoints(folder, seed, device, settings.checkpoint_seconds, monitor)
+                    summary = identity | job(Context(problem, settings, engine, checkpoints, alphas, width, kappa1)).carry_out()
+                    unsealed = Run(folder, device_name, summary)
+                    unsealed.problem = problem  # its orbits are closed already
+                    for tag, png in write_report(unsealed).items():
+                        monitor.image(tag, png)
+                write_json(folder / SUMMARY, summary)  # last, because it marks the run as finished
+    finished = Run(folder, device_name)
+    if finished.summary["stopped"]:
+        raise NothingFoundError(finished.summary["stopped"])
+    return finished
+
+
+def _spaced(first: float, last: float, stages: int) -> list[float]:
+    inner = [round(first + (last - first) * k / stages, 10) for k in range(1, stages)]
+    return list(dict.fromkeys([first, *inner, last]))
+
+
+def _check_plan(problem: Problem, settings: Settings, alphas: list[float]) -> None:
+    """Refuses now what would otherwise fail after minutes of work."""
+    sampling, last = settings.sampling, problem.at(alphas[-1])
+    rows = sampling.chains * max(sampling.iterations - sampling.burn_in, sampling.final.iterations - sampling.final.burn_in)
+    if rows > 5 * MOST_ROWS:
+        raise InputError(f"sampling.chains times the iterations after burn-in is {rows:,}, and the limit is {5 * MOST_ROWS:,}")
+    for name, run in (("sampling", sampling), ("sampling.final", sampling.final)):
+        if 0 < run.iterations < run.burn_in:
+            raise InputError(f"{name}.burn_in = {run.burn_in} should not be above {name}.iterations = {run.iterations}")
+    if settings.objective.min_flight_days >= last.max_shooting_time * last.days:
+        raise InputError(f"objective.min_flight_days is past the problem's longest flight, {last.max_shooting_time * last.days:.6g} days")
+    for alpha in alphas:
+        problem.at(alpha)
+
+
+def _own_costates(problem: Problem, costates: Any, alpha: float) -> Tensor:
+    """From a file with an alpha column, the rows nearest to the first stage."""
+    if isinstance(costates, str | PathLike):
+        file = read_costates(Path(costates))
+        distance = None if file.alpha is None else abs(file.alpha - alpha)
+        costates = file.costates if distance is None else file.costates[~(distance > distance.min())]
+    transfer = problem.at(alpha)
+    rows = as_costates(transfer, costates).cpu()
+    if not 0 < len(rows) <= MOST_CHAINS:
+        raise InputError(f"a run starts from 1 to {MOST_CHAINS:,} costates, not {len(rows):,}")
+    return (fitted(transfer, rows) if problem.planar else spatial(rows)).to(torch.float64)

@@ -1,0 +1,41 @@
+"""Random initial costates."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from gpu_traj.problem import Transfer
+from gpu_traj.problem.schema import ActRanges
+from gpu_traj.randomness import log_uniform, normal, uniform
+from gpu_traj.search import act
+
+
+def in_ranges(transfer: Transfer, ranges: ActRanges, like: Tensor, generator: Generator) -> Tensor:
+    low, high = like.new_tensor(list(ranges.model_dump().values())[: like.shape[1]]).T
+    return act.to_costates(transfer, low + (high - low) * uniform(like, generator))
+
+
+def broad(transfer: Transfer, like: Tensor, steered_share: float, generator: Generator) -> Tensor:
+    """Some thrust along or against the velocity, as a spiral does, and the rest point anywhere.
+
+    Costates scale as 1 / c, since the engine switches where |lambda_v| = 1 / c.
+    """
+    column, c = like[:, :1], transfer.exhaust_speed
+    anywhere = normal(like, generator) * log_uniform(column, 0.5, 4.0, generator) / c
+    anywhere[:, : like.shape[1] // 2] *= 2
+
+    steered = normal(like, generator) * log_uniform(column, 0.002, 0.3, generator)
+    steered[:, act.ANGLE] += math.pi * (uniform(column[:, 0], generator) < 0.5).double()
+    steered[:, act.SWITCHING] = log_uniform(column[:, 0], 0.01, 3.0, generator) / c
+    steered[:, act.SWITCHING_RATE] /= c
+    return torch.where(uniform(column, generator) < steered_share, act.to_costates(transfer, steered), anywhere)
+
+
+def offspring(transfer: Transfer, costates: Tensor, generator: Generator) -> Tensor:
+    """Noise from slight to large in every direction. Half also get a new S, which mostly changes the flight time."""
+    size = log_uniform(costates[:, :1], 0.002, 0.5, generator)
+    shaken = costates + size * costates.norm(dim=1, keepdim=True) * normal(costates, generator)
+    controls = act.from_costates(transfer, shaken)
+    controls[:, act.SWITCHING] *= (0.7 * normal(size[:, 0], generator)).exp()
+    return torch.where(uniform(size, generator) < 0.5, shaken, act.to_costates(transfer, controls))
