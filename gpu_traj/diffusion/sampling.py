@@ -28,11 +28,11 @@ def sample(
     sampler: SamplerName = "few-step",
     guidance: float = 0.0,
 ) -> Tensor:
-    """One draw for each condition [B]. Estimates of the clean sample are clamped to `bounds` [2, d]."""
+    """One draw for each condition [B, k]. Estimates of the clean sample are clamped to `bounds` [2, d]."""
     bounds, draws = bounds.float(), []
-    for part in condition.float()[:, None].split(_CHUNK if condition.is_cpu else 1 << 18):
+    for part in condition.float().split(_CHUNK if condition.is_cpu else 1 << 18):
         predict = _guided(network, part, guidance)
-        x = normal(part.expand(-1, bounds.shape[1]), generator)
+        x = normal(part[:, :1].expand(-1, bounds.shape[1]), generator)
         if sampler == "ode":
             draws.append(_probability_flow(predict, x).clamp(*bounds) if len(x) else x)
         else:
@@ -42,10 +42,10 @@ def sample(
 
 
 def _guided(network: Denoiser, condition: Tensor, guidance: float) -> Predictor:
-    known = torch.ones_like(condition)
+    known = torch.ones_like(condition[:, :1])
 
     def predict(x: Tensor, alpha_bar: Tensor) -> Tensor:
-        alpha_bar = alpha_bar.expand_as(condition)
+        alpha_bar = alpha_bar.expand_as(known)
         noise = network(x, alpha_bar, condition, known)
         return (1 + guidance) * noise - guidance * network(x, alpha_bar, condition, 0 * known) if guidance else noise
 

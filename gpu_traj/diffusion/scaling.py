@@ -1,4 +1,4 @@
-"""An invertible map from data to roughly standard normal coordinates, which may depend on the condition."""
+"""An invertible map from data to roughly standard normal coordinates, which depends on the condition."""
 
 from dataclasses import dataclass
 from typing import Literal, Self
@@ -7,51 +7,62 @@ import torch
 from torch import Tensor
 
 Kind = Literal["whiten", "min-max"]
-_DEGREE = 3
-_NO_SQUASH = 1e6
+_DEGREE = 4
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """z = (knee asinh((x - centre) / (knee spread)) - trend(condition)) root^-T"""
+    """z = (x - trend(condition)) / exp(log_spread(condition)) root^-T, for conditions [B, 2] in [-1, 1]."""
 
-    centre: Tensor  # [d]
-    spread: Tensor  # [d]
-    knee: Tensor  # [], in spreads: beyond it, long tails are drawn in
-    trend: Tensor  # [_DEGREE + 1, d], a polynomial in the condition
+    trend: Tensor  # [terms, d], a polynomial
+    log_spread: Tensor  # [terms, d]
+    spread_limits: Tensor  # [2, d] on log_spread, since a polynomial runs wild where it had no data
     root: Tensor  # [d, d], lower triangular
     bounds: Tensor  # [2, d], of the training data in z
 
     @classmethod
     def fit(cls, kind: Kind, x: Tensor, condition: Tensor) -> Self:
-        identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
-        flat = x.new_zeros(_DEGREE + 1, x.shape[1])
+        terms, identity = _terms(condition), torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
         if kind == "min-max":
             low, high = x.aminmax(dim=0)
+            constant, log_half = torch.eye(terms.shape[1], 1, dtype=x.dtype, device=x.device), ((high - low) / 2 + 1e-12).log()
             bounds = torch.stack([-torch.ones_like(low), torch.ones_like(low)])
-            return cls((low + high) / 2, (high - low) / 2 + 1e-12, x.new_full((), _NO_SQUASH), flat, identity, bounds)
+            return cls(constant * (low + high) / 2, constant * log_half, log_half.expand(2, -1), identity, bounds)
 
-        centre = x.median(0).values
-        deviation = (x - centre).abs()
-        spread = 1.5 * deviation.median(0).values + 0.01 * deviation.mean(0) + 1e-12
-        squashing = cls(centre, spread, x.new_ones(()), flat, identity, flat[:2])
-        squashed, powers = squashing.forward(x, condition), _powers(condition)
-        # The ridge makes the trend well defined when there are few distinct conditions.
-        ridge = 1e-7 * len(x) * torch.eye(_DEGREE + 1, dtype=x.dtype, device=x.device)
-        trend = torch.linalg.solve_ex(powers.T @ powers + ridge, powers.T @ squashed).result
-        rest = squashed - powers @ trend
-        root = torch.linalg.cholesky_ex(rest.T @ rest / len(x) + 1e-8 * identity).L
+        # Each pass weighs the rows by the spread that the pass before found there.
+        spread = torch.ones_like(x)
+        for _ in range(3):
+            trend = _regression(terms, x, spread**-2)
+            size = (x - terms @ trend).abs()
+            log_spread = _regression(terms, (size + 0.1 * size.median(0).values + 1e-12).log(), torch.ones_like(x))
+            spread = (terms @ log_spread).exp()
+        rest = (x - terms @ trend) / spread
+        tame = rest.clamp(-10, 10)  # a few stray rows must not set the scale of all
+        root = torch.linalg.cholesky_ex(tame.T @ tame / len(x) + 1e-6 * identity).L
         z = torch.linalg.solve_triangular(root.T, rest, upper=True, left=False)
-        return cls(centre, spread, squashing.knee, trend, root, torch.stack(z.aminmax(dim=0)))
+        return cls(trend, log_spread, torch.stack(spread.log().aminmax(dim=0)), root, torch.stack(z.aminmax(dim=0)))
 
     def forward(self, x: Tensor, condition: Tensor) -> Tensor:
-        rest = self.knee * ((x - self.centre) / (self.knee * self.spread)).asinh() - _powers(condition) @ self.trend
-        return torch.linalg.solve_triangular(self.root.T, rest, upper=True, left=False)
+        centre, spread = self._local(condition)
+        return torch.linalg.solve_triangular(self.root.T, (x - centre) / spread, upper=True, left=False)
 
     def inverse(self, z: Tensor, condition: Tensor) -> Tensor:
-        squashed = z.to(self.root.dtype) @ self.root.T + _powers(condition) @ self.trend
-        return self.centre + self.knee * self.spread * (squashed / self.knee).sinh()
+        centre, spread = self._local(condition)
+        return centre + spread * (z.to(self.root.dtype) @ self.root.T)
+
+    def _local(self, condition: Tensor) -> tuple[Tensor, Tensor]:
+        terms = _terms(condition)
+        return terms @ self.trend, (terms @ self.log_spread).clamp(*self.spread_limits).exp()
 
 
-def _powers(condition: Tensor) -> Tensor:
-    return torch.stack([condition**power for power in range(_DEGREE + 1)], 1)
+def _terms(condition: Tensor) -> Tensor:
+    first, second = condition.T
+    return torch.stack([first**i * second**j for i in range(_DEGREE + 1) for j in range(_DEGREE + 1 - i)], 1)
+
+
+def _regression(terms: Tensor, values: Tensor, weights: Tensor) -> Tensor:
+    """Coefficients [terms, d]. A ridge on all but the constant keeps them tame where conditions are few."""
+    weighted = terms.T * (weights / weights.sum(0)).T[:, None]
+    normal = weighted @ terms
+    normal.diagonal(dim1=1, dim2=2)[:, 1:] += 1e-6
+    return torch.linalg.solve_ex(normal, weighted @ values.T[..., None]).result[..., 0].T

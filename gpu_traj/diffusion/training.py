@@ -27,12 +27,13 @@ class TrainingSettings(Section):
 
 
 class Training:
-    """Trains `network` in place on z [N, d] with conditions and weights [N]; `average` is the result."""
+    """Trains `network` in place on z [N, d] with conditions [N, k] and weights [N]; `average` is the result."""
 
     def __init__(self, network: Denoiser, z: Tensor, condition: Tensor, weight: Tensor, settings: TrainingSettings) -> None:
         self.network, self.average = network, copy.deepcopy(network).requires_grad_(False)
         self.steps, self._settings = settings.steps, settings
-        self._rows = torch.cat([z, condition[:, None], (weight / weight.mean())[:, None]], 1).float()
+        self._rows = torch.cat([z, condition, (weight / weight.mean())[:, None]], 1).float()
+        self._widths = [z.shape[1], condition.shape[1], 1]
         self._alpha_bars = torch.tensor(alpha_bars(), dtype=torch.float64).to(z.device)
         self._parameters, self._averages = list(network.parameters()), list(self.average.parameters())
         self._optimiser = torch.optim.Adam(self._parameters, betas=(0.9, 0.99), fused=not z.is_meta)
@@ -44,7 +45,7 @@ class Training:
     def step(self, index: int, generator: Generator) -> None:
         settings = self._settings
         chosen = torch.randint(len(self._rows), (settings.batch,), generator=generator, device=self._rows.device)
-        z, condition, weight = self._rows[chosen].split([self._rows.shape[1] - 2, 1, 1], 1)
+        z, condition, weight = self._rows[chosen].split(self._widths, 1)
         n = (STEPS * uniform(weight, generator) ** settings.low_noise_bias).long().clamp(max=STEPS - 1) + 1
         alpha_bar, noise = self._alpha_bars[n], normal(z, generator)
         noisy = (alpha_bar.sqrt() * z + (1 - alpha_bar).sqrt() * noise).float()

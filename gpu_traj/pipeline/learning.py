@@ -9,12 +9,11 @@ import torch
 from torch import Generator, Tensor
 
 from gpu_traj.batch import prefixed, section
-from gpu_traj.diffusion.network import Denoiser
 from gpu_traj.diffusion.rewards import excess, rewards
 from gpu_traj.diffusion.scaling import Scaling
 from gpu_traj.diffusion.training import Training, TrainingSettings
 from gpu_traj.pipeline.context import Context, Stage, task_name
-from gpu_traj.pipeline.model import CostateModel, model_vectors, new_network
+from gpu_traj.pipeline.model import Conditions, CostateModel, model_vectors, new_network
 from gpu_traj.pipeline.settings import FinetuneSettings
 from gpu_traj.scoring.solutions import FEASIBLE, Solutions
 from gpu_traj.search import act
@@ -28,19 +27,14 @@ _REWARD_BINS = 25
 
 def baseline_model(context: Context, transfers: Solutions) -> CostateModel:
     """Trained on the first stage's transfers, spread evenly over flight time."""
-    generator = context.checkpoints.generator("baseline data")
-    network = new_network(context.settings.model, context.width, context.device)
-    network.initialise(generator)
-    data = {context.alphas[0]: transfers[drawn_evenly(transfers.shooting_time, _BASELINE_ROWS, generator)]}
-    return trained(context, "baseline", network, data, transfers.mass.new_ones(_BASELINE_ROWS), context.settings.baseline)
+    rows = drawn_evenly(transfers.shooting_time, _BASELINE_ROWS, context.checkpoints.generator("baseline data"))
+    weight = transfers.mass.new_ones(_BASELINE_ROWS)
+    return _trained(context, "baseline", None, {context.alphas[0]: transfers[rows]}, weight, context.settings.baseline)
 
 
 def finetuned(context: Context, start: CostateModel | None, data: dict[float, Solutions]) -> CostateModel:
-    network = copy.deepcopy(start.network) if start else new_network(context.settings.model, context.width, context.device)
-    if start is None:
-        network.initialise(context.checkpoints.generator("network"))
     settings = context.settings.finetune
-    return trained(context, "finetune", network.requires_grad_(), data, reward_weights(data, settings), settings)
+    return _trained(context, "finetune", start, data, reward_weights(data, settings), settings)
 
 
 def reward_weights(data: dict[float, Solutions], settings: FinetuneSettings) -> Tensor:
@@ -55,15 +49,21 @@ def reward_weights(data: dict[float, Solutions], settings: FinetuneSettings) -> 
     return (weight > 0).double() if settings.rewards == "none" else weight
 
 
-def trained(
-    context: Context, name: str, network: Denoiser, data: dict[float, Solutions], weight: Tensor, settings: TrainingSettings
+def _trained(
+    context: Context, name: str, start: CostateModel | None, data: dict[float, Solutions], weight: Tensor, settings: TrainingSettings
 ) -> CostateModel:
     model = context.settings.model
-    vectors, alpha = model_vectors(model, [(context.problem.at(alpha), part.costates) for alpha, part in data.items()])
+    network = copy.deepcopy(start.network).requires_grad_() if start else new_network(model, context.width, context.device)
+    if start is None:
+        network.initialise(context.checkpoints.generator("network"))
+    times = {alpha: part.shooting_time for alpha, part in data.items()}
+    conditions = Conditions.of(times, context.alphas, start.conditions if start else None)
+    condition = torch.cat([conditions.scaled(torch.full_like(time, alpha), time) for alpha, time in times.items()])
+    vectors = model_vectors(model, [(context.problem.at(alpha), part.costates) for alpha, part in data.items()])
     kept = (weight > 0) & vectors.isfinite().all(1)
-    vectors, alpha = vectors[kept], alpha[kept]
-    scaling = Scaling.fit(model.scaling, vectors, alpha)
-    training = Training(network, scaling.forward(vectors, alpha), alpha, weight[kept], settings)
+    vectors, condition = vectors[kept], condition[kept]
+    scaling = Scaling.fit(model.scaling, vectors, condition)
+    training = Training(network, scaling.forward(vectors, condition), condition, weight[kept], settings)
 
     def log_loss(done: int) -> None:
         if done % _LOG_EVERY == 0 or done == training.steps:
@@ -71,7 +71,7 @@ def trained(
             context.checkpoints.monitor.scalars(done, {f"loss/{name}": loss})
 
     context.checkpoints.run(f"{name} training", training, log_loss)
-    return CostateModel(model, training.average, scaling, (min(data), max(data)))
+    return CostateModel(model, training.average, scaling, conditions)
 
 
 def between_stages(context: Context, stages: list[Stage]) -> dict[float, Solutions]:

@@ -1,4 +1,9 @@
-"""The diffusion model of costates: its coordinates, its file, and drawing from it."""
+"""The diffusion model of costates: its coordinates and conditions, its file, and drawing from it.
+
+The network is conditioned on alpha and on the shooting time. Given both, the transfers lie along
+little more than a curve, where given alpha alone they fill a tightly wound sheet. A draw first takes a
+shooting time from the training data's distribution near its alpha.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +21,38 @@ from gpu_traj.inputs.document import validated
 from gpu_traj.pipeline.settings import ModelSettings
 from gpu_traj.pipeline.storage import DamagedError, read_tensors, write_tensors
 from gpu_traj.problem import Transfer
+from gpu_traj.randomness import uniform
 from gpu_traj.search import act
+
+_QUANTILES = 257
+
+
+@dataclass(frozen=True)
+class Conditions:
+    alphas: Tensor  # [A] that the model was trained on, rising
+    times: Tensor  # [A, _QUANTILES] of the shooting time at each
+    box: Tensor  # [2, 2]: the alpha and time that map to -1, and those that map to 1
+
+    @classmethod
+    def of(cls, times: dict[float, Tensor], planned_alphas: list[float], earlier: Self | None) -> Self:
+        """An `earlier` model's box is kept, so that its weights keep their meaning, unless the data have outgrown it."""
+        ordered = [times[alpha].sort().values for alpha in sorted(times)]
+        shares = torch.linspace(0, 1, _QUANTILES, dtype=torch.float64, device=ordered[0].device)
+        table = torch.stack([values[(shares * (len(values) - 1)).round().long()] for values in ordered])
+        box = torch.stack([torch.stack(part.aminmax()) for part in (table.new_tensor([*times, *planned_alphas]), table)], 1)
+        if earlier is not None:
+            box = torch.where(box.diff(dim=0) < 1.6 * earlier.box.diff(dim=0), earlier.box, box)
+        return cls(table.new_tensor(sorted(times)), table, box)
+
+    def scaled(self, alpha: Tensor, time: Tensor) -> Tensor:
+        """[B, 2]. Beyond the trained range alpha stops at its end, and the ACT coordinates carry the draw on."""
+        raw = torch.stack([alpha.clamp(self.alphas[0], self.alphas[-1]), time], 1)
+        return (2 * raw - self.box.sum(0)) / (self.box[1] - self.box[0]).clamp(min=1e-3)
+
+    def drawn(self, alpha: float, count: int, generator: Generator) -> Tensor:
+        table = self.times.index_select(0, (self.alphas - alpha).abs().argmin()[None])[0]
+        place = uniform(table.new_empty(count), generator) * (len(table) - 1)
+        return self.scaled(torch.full_like(place, alpha), table[place.long()].lerp(table[place.long() + 1], place.frac()))
 
 
 @dataclass(frozen=True)
@@ -24,7 +60,7 @@ class CostateModel:
     settings: ModelSettings
     network: Denoiser
     scaling: Scaling
-    alphas: tuple[float, float]  # the range that it was trained on
+    conditions: Conditions
 
     def draw(
         self,
@@ -34,15 +70,15 @@ class CostateModel:
         sampler: SamplerName | None = None,
         guidance: float | None = None,
     ) -> Tensor:
-        alpha = self.scaling.centre.new_full((count,), transfer.alpha)
+        condition = self.conditions.drawn(transfer.alpha, count, generator)
         guidance = self.settings.guidance if guidance is None else guidance
-        z = sample(self.network, alpha, self.scaling.bounds, generator, sampler or self.settings.sampler, guidance)
-        vectors = self.scaling.inverse(z, alpha)
+        z = sample(self.network, condition, self.scaling.bounds, generator, sampler or self.settings.sampler, guidance)
+        vectors = self.scaling.inverse(z, condition)
         return act.to_costates(transfer, vectors) if self.settings.coordinates == "act" else vectors
 
     def save(self, path: Path) -> None:
-        tensors = prefixed("network", self.network.state_dict()) | prefixed("scaling", vars(self.scaling))
-        write_tensors(path, tensors, {"settings": self.settings.model_dump(), "alphas": self.alphas})
+        parts = prefixed("scaling", vars(self.scaling)) | prefixed("conditions", vars(self.conditions))
+        write_tensors(path, parts | prefixed("network", self.network.state_dict()), {"settings": self.settings.model_dump()})
 
     @classmethod
     def load(cls, path: Path, device: torch.device) -> Self:
@@ -51,23 +87,21 @@ class CostateModel:
         tensors, facts = read_tensors(path, device)
         try:
             settings, scaling = validated(ModelSettings, facts["settings"], path), Scaling(**section(tensors, "scaling"))
-            network = new_network(settings, len(scaling.centre), device)
+            network = new_network(settings, len(scaling.root), device)
             network.load_state_dict(section(tensors, "network"))
-            low, high = facts["alphas"]
+            return cls(settings, network, scaling, Conditions(**section(tensors, "conditions")))
         except (KeyError, TypeError, RuntimeError) as error:
             raise DamagedError(f"{path} is not a gpu-traj model: {error}") from None
-        return cls(settings, network, scaling, (low, high))
 
 
 def new_network(settings: ModelSettings, dimension: int, device: torch.device) -> Denoiser:
     """Its weights are yet to be initialised or loaded."""
     with torch.random.fork_rng(devices=[]):  # torch's layers draw from the caller's global generator
-        return Denoiser(dimension, settings.width, settings.blocks, settings.features).float().to(device)
+        return Denoiser(dimension, 2, settings.width, settings.blocks, settings.features).float().to(device)
 
 
-def model_vectors(settings: ModelSettings, parts: list[tuple[Transfer, Tensor]]) -> tuple[Tensor, Tensor]:
-    """The costates of several transfers in the model's coordinates, and the alpha of each."""
+def model_vectors(settings: ModelSettings, parts: list[tuple[Transfer, Tensor]]) -> Tensor:
+    """The costates of several transfers in the model's coordinates."""
     centre = act.mean_angle(*max(parts, key=lambda part: len(part[1])))
     is_act = settings.coordinates == "act"
-    vectors = [act.from_costates(transfer, costates, centre) if is_act else costates for transfer, costates in parts]
-    return torch.cat(vectors), torch.cat([torch.full_like(costates[:, 0], transfer.alpha) for transfer, costates in parts])
+    return torch.cat([act.from_costates(transfer, costates, centre) if is_act else costates for transfer, costates in parts])

@@ -96,7 +96,7 @@ class Run:
             raise InputError(f"the number of samples should be from 0 to the limit of {MOST_ROWS:,}, not {count:,}")
         if guidance is not None and not 0 <= guidance <= 100:
             raise InputError(f"guidance should be from 0 to 100, not {guidance}")
-        low, high = self.model.alphas
+        low, high = self.model.conditions.alphas[[0, -1]].tolist()
         evaluator = self.evaluator(alpha, choose_engine(engine, self.device))
         if not low <= alpha <= high:
             log.warning("alpha = %g is outside the trained range, %g to %g; expect few samples to be feasible.", alpha, low, high)

@@ -54,11 +54,11 @@ class ModelSettings(Section):
 
 
 class FinetuneSettings(TrainingSettings):
-    steps: Annotated[int, Field(ge=0, le=MOST_STEPS)] = 30_000
+    steps: Annotated[int, Field(ge=0, le=MOST_STEPS)] = 12_000
     drop: Annotated[float, Field(ge=0, lt=1)] = 0.1
     rewards: Literal["front", "objective", "none"] = "front"
     baseline_data: bool = False
-    between: Annotated[int, Field(ge=0, le=100)] = 8  # alpha values between two stages
+    between: Annotated[int, Field(ge=0, le=100)] = 6  # alpha values between two stages
     between_samples: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = 500  # at each of them
 
 
