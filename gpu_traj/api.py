@@ -57,7 +57,9 @@ def propagate(
     transfer = as_transfer(problem)
     rows = as_costates(transfer, costates)
     integrator = _integrator(method, tolerance, max_step, max_steps, fixed_step)
-    flown = choose_engine(engine, rows.device).fly(transfer, integrator, rows, _times(time, rows), "all" if stm else "none")
+    flown = choose_engine(engine, rows.device).fly(
+        transfer, integrator, rows, _times(time, rows), "all" if stm else "none"
+    )
     return End(flown.y, flown.sensitivity if stm else None, flown.switches, flown.status)
 
 
@@ -150,7 +152,9 @@ def _times(time: Any, rows: Tensor) -> Tensor:
     return times.to(rows.device).expand(len(rows))
 
 
-def _integrator(method: Method, tolerance: float, max_step: float | None, max_steps: int, fixed_step: float | None) -> Integrator:
+def _integrator(
+    method: Method, tolerance: float, max_step: float | None, max_steps: int, fixed_step: float | None
+) -> Integrator:
     if method not in MAX_STEP:
         raise InputError(f"unknown method {method!r}; use {' or '.join(MAX_STEP)}")
     if not 1e-16 <= tolerance <= 1e-3:

@@ -30,7 +30,9 @@ class Batch:
 
     def with_rows(self, rows: Tensor, values: Self) -> Self:
         """A copy in which the rows that a mask or a list of numbers picks are `values`, in order."""
-        return type(self)(**{name: own.index_put((rows,), getattr(values, name)) for name, own in self.tensors().items()})
+        return type(self)(
+            **{name: own.index_put((rows,), getattr(values, name)) for name, own in self.tensors().items()}
+        )
 
     def joined(self, *others: Self) -> Self:
         parts = (self, *others)

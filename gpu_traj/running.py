@@ -81,7 +81,9 @@ def extend(
     old = Run(parent, device)
     low, high = min(old.alphas), max(old.alphas)
     if not old.problem.has_homotopy:
-        raise InputError(f"{parent} has no [end], so alpha changes nothing. Add one, and run with --costates {old.folder / FRONT}")
+        raise InputError(
+            f"{parent} has no [end], so alpha changes nothing. Add one, and run with --costates {old.folder / FRONT}"
+        )
     if not math.isfinite(to) or low <= to <= high:
         raise InputError(f"{parent} covers alpha {low:g} to {high:g}; extend it to a value outside that, not {to:g}")
     resolved = load_settings(settings, quick, base=old.settings)
@@ -98,7 +100,19 @@ def extend(
         return Job(context, Path(out), parent=old)
 
     kappa1 = resolved.objective.kappa1 or old.kappa1
-    return _execute(old.problem, resolved, _spaced(edge, to, stages), old.width, kappa1, Path(out), seed, device, engine, origin, job)
+    return _execute(
+        old.problem,
+        resolved,
+        _spaced(edge, to, stages),
+        old.width,
+        kappa1,
+        Path(out),
+        seed,
+        device,
+        engine,
+        origin,
+        job,
+    )
 
 
 def _execute(
@@ -131,10 +145,15 @@ def _execute(
                 log.info("The run in %s is already finished.", folder)
             else:
                 if not (problem.at(alphas[0]).primary_radius or problem.at(alphas[0]).secondary_radius):
-                    log.warning("The bodies have no radii, so transfers may pass through them. Name the system, or give its radii.")
+                    log.warning(
+                        "The bodies have no radii, so transfers may pass through them. Name the system, or give its radii."
+                    )
                 with Monitor(folder).open() as monitor:
                     checkpoints = Checkpoints(folder, seed, device, settings.checkpoint_seconds, monitor)
-                    summary = identity | job(Context(problem, settings, engine, checkpoints, alphas, width, kappa1)).carry_out()
+                    summary = (
+                        identity
+                        | job(Context(problem, settings, engine, checkpoints, alphas, width, kappa1)).carry_out()
+                    )
                     unsealed = Run(folder, device_name, summary)
                     unsealed.problem = problem  # its orbits are closed already
                     for tag, png in write_report(unsealed).items():
@@ -154,14 +173,20 @@ def _spaced(first: float, last: float, stages: int) -> list[float]:
 def _check_plan(problem: Problem, settings: Settings, alphas: list[float]) -> None:
     """Refuses now what would otherwise fail after minutes of work."""
     sampling, last = settings.sampling, problem.at(alphas[-1])
-    rows = sampling.chains * max(sampling.iterations - sampling.burn_in, sampling.final.iterations - sampling.final.burn_in)
+    rows = sampling.chains * max(
+        sampling.iterations - sampling.burn_in, sampling.final.iterations - sampling.final.burn_in
+    )
     if rows > 5 * MOST_ROWS:
-        raise InputError(f"sampling.chains times the iterations after burn-in is {rows:,}, and the limit is {5 * MOST_ROWS:,}")
+        raise InputError(
+            f"sampling.chains times the iterations after burn-in is {rows:,}, and the limit is {5 * MOST_ROWS:,}"
+        )
     for name, run in (("sampling", sampling), ("sampling.final", sampling.final)):
         if 0 < run.iterations < run.burn_in:
             raise InputError(f"{name}.burn_in = {run.burn_in} should not be above {name}.iterations = {run.iterations}")
     if settings.objective.min_flight_days >= last.max_shooting_time * last.days:
-        raise InputError(f"objective.min_flight_days is past the problem's longest flight, {last.max_shooting_time * last.days:.6g} days")
+        raise InputError(
+            f"objective.min_flight_days is past the problem's longest flight, {last.max_shooting_time * last.days:.6g} days"
+        )
     for alpha in alphas:
         problem.at(alpha)
 

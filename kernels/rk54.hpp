@@ -5,7 +5,7 @@
 namespace gpu_traj {
 
 struct Rk54 {
-  static constexpr int stages = 7, dense_stages = 7, dense_terms = 1, step_power = 3, span = 6;
+  static constexpr int stages = 7, dense_stages = 7, dense_terms = 1, step_power = 3, span = 10;
   static constexpr bool has_coarse_error = false;
 
   static constexpr double a[dense_stages][dense_stages] = {

@@ -37,18 +37,24 @@ class Screening {
     set(mark_.time, lane, 0.0);
     set(mark_.cost, lane, 0.0);
     // The start counts even if the flight never completes a step.
-    if (job_.earliest <= 0.0) add(lane, {y, 0.0, 0.0, 0.0, length(sight.miss) - sight.doubt - job_.spacing, 0});
+    if (job_.earliest <= 0.0) append(lane) = {y, 0.0, 0.0, 0.0, length(sight.miss) - sight.doubt - job_.spacing, 0};
   }
 
   // Returns the lanes whose fuel and time alone already cost more than their best.
   unsigned stepped(const Now& now, unsigned accepted) {
     const Real end_time = now.time + now.h;
     const unsigned counts = accepted & at_most(filled<Real>(job_.earliest), end_time);
-    span_[length_++] = {now.y(), now.time, now.h + now.snap, now.thrust, switches_, counts};
+    Taken& taken = span_[length_++];
+    unrolled<L::size>([&](auto i) { taken.y[i] = now.y()[i]; });
+    taken.time = now.time;
+    taken.h = now.h + now.snap;
+    taken.thrust = now.thrust;
+    taken.switches = switches_;
+    taken.counts = counts;
     if (length_ < kSpan) return 0;
 
-    State<Real, D> y = now.y();
-    assign(accepted, y, now.y_end());
+    State<Real, D> y;
+    unrolled<L::m + 1>([&](auto i) { y[i] = select(accepted, now.y_end()[i], now.y()[i]); });
     Mark<Real, D> mark;
     look<D>(job_, y, mark.sight);
     unrolled<2 * D>([&](auto i) { mark.rate[i] = select(accepted, now.f_end()[i], now.f()[i]); });
@@ -79,8 +85,7 @@ class Screening {
 
   void finish(const Now& now, int lane, Status status) {
     add_span(lane, get(mark_.cost, lane) - 1e-6);
-    double ceiling = get(ceiling_, lane);
-    Score best = list_[lane].settle(job_, ceiling);
+    Score best = list_[lane].settle(job_, get(ceiling_, lane));
     // An early end is reported only if flying on could have mattered, so pruning cannot change it.
     const double cost = running_cost(job_, get(now.y()[L::m], lane), get(now.time, lane));
     const Int row = now.row[lane];
@@ -102,19 +107,23 @@ class Screening {
     unsigned counts;  // the lanes that kept this step, inside the window of shooting times
   };
 
-  __attribute__((noinline)) void add_span(int lane, double bound) {
+  __attribute__((noinline, flatten)) void add_span(int lane, double bound) {
     for (int i = 0; i < length_; ++i) {
       const Taken& step = span_[i];
       if (!(step.counts >> lane & 1)) continue;
-      add(lane, {get(step.y, lane), get(step.time, lane), get(step.h, lane), get(step.thrust, lane), bound,
-                 static_cast<Int>(get(step.switches, lane))});
+      Candidate<D>& candidate = append(lane);
+      unrolled<L::size>([&](auto j) { candidate.y[j] = get(step.y[j], lane); });
+      candidate.time = get(step.time, lane);
+      candidate.h = get(step.h, lane);
+      candidate.thrust = get(step.thrust, lane);
+      candidate.bound = bound;
+      candidate.switches = static_cast<Int>(get(step.switches, lane));
     }
   }
 
-  void add(int lane, const Candidate<D>& step) {
-    double ceiling = get(ceiling_, lane);
-    list_[lane].add(job_, step, ceiling);
-    set(ceiling_, lane, ceiling);
+  Candidate<D>& append(int lane) {
+    if (list_[lane].is_full()) set(ceiling_, lane, list_[lane].make_room(job_, get(ceiling_, lane)));
+    return list_[lane].append();
   }
 
   const Job& job_;

@@ -14,20 +14,22 @@ class Shortlist {
     count_ = 0;
   }
 
-  void add(const Job& job, const Candidate<D>& step, double& ceiling) {
-    if (count_ == Capacity) {
-      int kept = 0;
-      for (int i = 0; i < count_; ++i) {
-        if (!(steps_[i].bound > ceiling)) steps_[kept++] = steps_[i];
-      }
-      count_ = kept;
-      if (kept == Capacity) settle(job, ceiling);
+  bool is_full() const { return count_ == Capacity; }
+  Candidate<D>& append() { return steps_[count_++]; }
+
+  // Returns the ceiling, which is lower if steps had to be refined.
+  __attribute__((noinline)) double make_room(const Job& job, double ceiling) {
+    int kept = 0;
+    for (int i = 0; i < count_; ++i) {
+      if (!(steps_[i].bound > ceiling)) steps_[kept++] = steps_[i];
     }
-    steps_[count_++] = step;
+    count_ = kept;
+    if (is_full()) settle(job, ceiling);
+    return job.prune ? smaller(best_.objective, ceiling) : ceiling;
   }
 
   // Most promising first, so that each result rules out as many of the others as it can.
-  __attribute__((noinline)) const Score& settle(const Job& job, double& ceiling) {
+  __attribute__((noinline)) const Score& settle(const Job& job, double ceiling) {
     for (; count_ > 0; --count_) {
       int next = 0;
       for (int i = 1; i < count_; ++i) next = steps_[i].bound < steps_[next].bound ? i : next;

@@ -7,7 +7,7 @@
 
 namespace gpu_traj {
 
-constexpr int kStride = 16;
+constexpr int kStride = 32;
 constexpr int kMostLandmarks = 256;
 
 template <int D>

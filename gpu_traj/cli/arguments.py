@@ -53,7 +53,9 @@ def parser() -> ArgumentParser:
     export.add_argument("folder", type=Path, metavar="DIR")
     export.add_argument("--alpha", type=float, metavar="A", help="default: the last stage")
     choice = export.add_mutually_exclusive_group()
-    choice.add_argument("--max-days", type=float, metavar="D", help="the cheapest within D days (default: the cheapest)")
+    choice.add_argument(
+        "--max-days", type=float, metavar="D", help="the cheapest within D days (default: the cheapest)"
+    )
     choice.add_argument("--max-delta-v", type=float, metavar="V", help="the fastest within V m/s")
     choice.add_argument("--row", type=int, metavar="N", help="row N of front.csv, counted from 1 below the header")
     export.add_argument("--out", type=Path, required=True, metavar="FILE.csv")
@@ -61,11 +63,15 @@ def parser() -> ArgumentParser:
 
     compare = command("compare", "tabulate and plot the last stage of several runs")
     compare.add_argument("folders", type=Path, nargs="+", metavar="DIR")
-    compare.add_argument("--out", type=Path, default=Path("comparison"), metavar="STEM", help="writes STEM.csv and STEM.png")
+    compare.add_argument(
+        "--out", type=Path, default=Path("comparison"), metavar="STEM", help="writes STEM.csv and STEM.png"
+    )
 
     bench = command("bench", "time the engines beside heyoka, torchdiffeq and SciPy")
     bench.add_argument("--out", type=Path, default=Path("bench"), metavar="STEM", help="writes STEM.json and STEM.png")
-    bench.add_argument("--quick", action="store_true", help="short flights and small batches: a check, not a measurement")
+    bench.add_argument(
+        "--quick", action="store_true", help="short flights and small batches: a check, not a measurement"
+    )
     bench.add_argument("--only", nargs="+", metavar="WORD", help="only the rows whose names hold one of these words")
 
     doctor = command("doctor", "print the device, engine, instruction set and faiss build, and run the self-check")
@@ -80,12 +86,16 @@ def _machine_options(command: ArgumentParser) -> None:
 
 def _run_options(command: ArgumentParser) -> None:
     command.add_argument("--quick", action="store_true", help="fewer chains and less training: minutes")
-    command.add_argument("--settings", type=Path, action="append", default=[], metavar="FILE", help="may be repeated; later files win")
+    command.add_argument(
+        "--settings", type=Path, action="append", default=[], metavar="FILE", help="may be repeated; later files win"
+    )
     command.add_argument("--seed", type=int, default=0, metavar="N")
     _machine_options(command)
 
 
 def _solutions_options(command: ArgumentParser) -> None:
-    command.add_argument("--out", type=Path, required=True, metavar="FILE.csv", help="gets one row each, failures included")
+    command.add_argument(
+        "--out", type=Path, required=True, metavar="FILE.csv", help="gets one row each, failures included"
+    )
     command.add_argument("--correct", action="store_true", help="run the corrector on every row")
     _machine_options(command)

@@ -49,14 +49,24 @@ def sample(folder: Path, alpha: float | None, out: Path, device: str, **options:
 
 
 def evaluate(
-    problem: str, costates: Path, alpha: float | None, kappa1: float, kappa2: float, out: Path, correct: bool, device: str, engine: str
+    problem: str,
+    costates: Path,
+    alpha: float | None,
+    kappa1: float,
+    kappa2: float,
+    out: Path,
+    correct: bool,
+    device: str,
+    engine: str,
 ) -> None:
     from gpu_traj.api import checked_weights
     from gpu_traj.cli.tables import print_counts
     from gpu_traj.pipeline.costate_files import score_file
 
     _check_output(out, [costates, Path(problem)])
-    print_counts(score_file(problem, costates, out, alpha, checked_weights(kappa1, kappa2), correct, device, engine), out)
+    print_counts(
+        score_file(problem, costates, out, alpha, checked_weights(kappa1, kappa2), correct, device, engine), out
+    )
 
 
 def export(folder: Path, out: Path, plot: Path | None, **choice: Any) -> None:

@@ -25,7 +25,10 @@ class Scaling:
         terms, identity = _terms(condition), torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
         if kind == "min-max":
             low, high = x.aminmax(dim=0)
-            constant, log_half = torch.eye(terms.shape[1], 1, dtype=x.dtype, device=x.device), ((high - low) / 2 + 1e-12).log()
+            constant, log_half = (
+                torch.eye(terms.shape[1], 1, dtype=x.dtype, device=x.device),
+                ((high - low) / 2 + 1e-12).log(),
+            )
             bounds = torch.stack([-torch.ones_like(low), torch.ones_like(low)])
             return cls(constant * (low + high) / 2, constant * log_half, log_half.expand(2, -1), identity, bounds)
 

@@ -29,7 +29,9 @@ class TrainingSettings(Section):
 class Training:
     """Trains `network` in place on z [N, d] with conditions [N, k] and weights [N]; `average` is the result."""
 
-    def __init__(self, network: Denoiser, z: Tensor, condition: Tensor, weight: Tensor, settings: TrainingSettings) -> None:
+    def __init__(
+        self, network: Denoiser, z: Tensor, condition: Tensor, weight: Tensor, settings: TrainingSettings
+    ) -> None:
         self.network, self.average = network, copy.deepcopy(network).requires_grad_(False)
         self.steps, self._settings = settings.steps, settings
         self._rows = torch.cat([z, condition, (weight / weight.mean())[:, None]], 1).float()

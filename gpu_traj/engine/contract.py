@@ -85,7 +85,13 @@ class Engine(Protocol):
     ) -> Flown: ...
 
     def screen(
-        self, transfer: Transfer, integrator: Integrator, costates: Tensor, time: Tensor, weights: Weights, cutoff: Tensor
+        self,
+        transfer: Transfer,
+        integrator: Integrator,
+        costates: Tensor,
+        time: Tensor,
+        weights: Weights,
+        cutoff: Tensor,
     ) -> Screened:
         """The lowest J up to `time`. A row whose J is above its cut-off has no best point."""
         ...

@@ -17,7 +17,9 @@ from gpu_traj.errors import GpuTrajError
 from gpu_traj.problem import Transfer
 
 _ORDER_BYTES = 4096
-_IDLE = timedelta(days=7)  # workers wait while rank 0 trains; a dead peer closes its socket, which ends the wait at once
+_IDLE = timedelta(
+    days=7
+)  # workers wait while rank 0 trains; a dead peer closes its socket, which ends the wait at once
 _BUSY = timedelta(minutes=30)
 
 
@@ -42,7 +44,13 @@ class SharedEngine:
         return Flown(**self._share(transfer, integrator, order, costates, time, time))
 
     def screen(
-        self, transfer: Transfer, integrator: Integrator, costates: Tensor, time: Tensor, weights: Weights, cutoff: Tensor
+        self,
+        transfer: Transfer,
+        integrator: Integrator,
+        costates: Tensor,
+        time: Tensor,
+        weights: Weights,
+        cutoff: Tensor,
     ) -> Screened:
         return Screened(**self._share(transfer, integrator, {"weights": asdict(weights)}, costates, time, cutoff))
 
@@ -59,12 +67,20 @@ class SharedEngine:
         return dict(json.loads(message.numpy().tobytes()))
 
     def _share(
-        self, transfer: Transfer, integrator: Integrator, order: dict[str, Any], costates: Tensor, time: Tensor, cutoff: Tensor
+        self,
+        transfer: Transfer,
+        integrator: Integrator,
+        order: dict[str, Any],
+        costates: Tensor,
+        time: Tensor,
+        cutoff: Tensor,
     ) -> dict[str, Tensor]:
         rows = torch.cat([costates, time[:, None], cutoff[:, None]], 1)
         size = dist.get_world_size()
         rows = torch.nn.functional.pad(rows, (0, 0, 0, size - len(rows) % size))  # a padded row has no time to fly
-        order = self.order(order | {"transfer": asdict(transfer), "integrator": asdict(integrator), "shape": rows.shape})
+        order = self.order(
+            order | {"transfer": asdict(transfer), "integrator": asdict(integrator), "shape": rows.shape}
+        )
         return {name: value[: len(costates)] for name, value in self._work(order, rows).items()}
 
     def _work(self, order: dict[str, Any], rows: Tensor) -> dict[str, Tensor]:

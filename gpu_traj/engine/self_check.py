@@ -26,9 +26,13 @@ def disagreement(engine: Engine, device: torch.device) -> str | None:
     def results(engine: Engine, integrator: Integrator, costates: torch.Tensor) -> dict[str, torch.Tensor]:
         time = costates.new_full((len(costates),), _TIME)
         screened = engine.screen(transfer, integrator, costates, time, Weights(), time * math.inf)
-        return engine.fly(transfer, integrator, costates, time, "costates").tensors() | {"objective": screened.objective}
+        return engine.fly(transfer, integrator, costates, time, "costates").tensors() | {
+            "objective": screened.objective
+        }
 
-    for integrator, costates in product((Integrator("rk54"), Integrator("dop853")), (spatial[:2, [0, 1, 3, 4]], spatial)):
+    for integrator, costates in product(
+        (Integrator("rk54"), Integrator("dop853")), (spatial[:2, [0, 1, 3, 4]], spatial)
+    ):
         expected = results(FusedEngine(), integrator, costates)
         try:
             found = {name: value.cpu() for name, value in results(engine, integrator, costates.to(device)).items()}

@@ -11,9 +11,9 @@ from gpu_traj.engine import quintic
 from gpu_traj.engine.eager.dynamics import dot
 from gpu_traj.problem import Transfer, ballistic
 
-STRIDE = 16  # nodes for each landmark; kStride in kernels/target.hpp
+STRIDE = 32  # nodes for each landmark; kStride in kernels/target.hpp
 _MOST_LANDMARKS = 256  # kMostLandmarks
-_TURN_PER_LANDMARK = 0.3  # radians
+_TURN_PER_LANDMARK = 0.42  # radians
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def _tabulate(start: np.ndarray, period: float, mu: float) -> tuple[np.ndarray, 
     turn = np.linalg.norm(np.diff(rates / speed[:, None], axis=0), axis=1)
     length = 0.5 * (speed[1:] + speed[:-1]) * np.diff(fine)
     share = 0.4 * turn / turn.sum() + 0.3 * length / length.sum() + 0.3 / len(turn)
-    landmarks = int(np.clip(np.ceil(turn.sum() / _TURN_PER_LANDMARK), 24, _MOST_LANDMARKS))
+    landmarks = int(np.clip(np.ceil(turn.sum() / _TURN_PER_LANDMARK), 16, _MOST_LANDMARKS))
     times = np.interp(np.linspace(0, 1, STRIDE * landmarks + 1), np.append(0.0, share.cumsum()), fine)
     times[-1] = period
     return times, jets(times)

@@ -48,7 +48,9 @@ class Passage:
         """One row for each costate. A row that is lost half way still gets its try at the destination."""
         halvings = self.settings.halvings if halvings is None else halvings
         evaluator = self.evaluator_at(destination)
-        arrived = converge(evaluator, evaluator.screen(self.carried(costates, source, destination)), self.settings.iterations)
+        arrived = converge(
+            evaluator, evaluator.screen(self.carried(costates, source, destination)), self.settings.iterations
+        )
         lost = ~arrived.within(FEASIBLE)
         if halvings == 0 or not lost.double().mean() > self.settings.most_lost:
             return arrived

@@ -103,13 +103,17 @@ class Checkpoints:
     def _meter(self) -> dict[str, float]:
         return {"seconds": time.monotonic(), "cpu_seconds": time.process_time(), **self.tally.read()}
 
-    def _save(self, name: str, path: Path, task: Task, generator: Generator, done: int, since: dict[str, float]) -> dict[str, float]:
+    def _save(
+        self, name: str, path: Path, task: Task, generator: Generator, done: int, since: dict[str, float]
+    ) -> dict[str, float]:
         now = self._meter()
         self.costs[name] = {key: self.costs[name].get(key, 0) + now[key] - since[key] for key in now}
         with writing(path):
             if path.exists():
                 path.replace(_previous(path))
-        write_tensors(path, task.state() | {"generator": generator.get_state()}, {"done": done, "cost": self.costs[name]})
+        write_tensors(
+            path, task.state() | {"generator": generator.get_state()}, {"done": done, "cost": self.costs[name]}
+        )
         return now
 
     def _newest(self, path: Path) -> tuple[dict[str, Tensor], dict[str, Any]] | None:

@@ -21,7 +21,14 @@ log = logging.getLogger(__name__)
 
 
 def score_file(
-    problem_name: str, path: Path, out: Path, alpha: float | None, weights: Weights, correct: bool, device_name: str, engine_name: str
+    problem_name: str,
+    path: Path,
+    out: Path,
+    alpha: float | None,
+    weights: Weights,
+    correct: bool,
+    device_name: str,
+    engine_name: str,
 ) -> Solutions:
     """Without `alpha`, each row is flown at the alpha that its file gives it. Rows keep their order."""
     device, problem, file = choose_device(device_name), load(problem_name), read_costates(path)
@@ -38,7 +45,9 @@ def score_file(
         places = np.flatnonzero(alphas == transfer.alpha)
         costates = torch.from_numpy(file.costates[places]).to(device)
         evaluator = Evaluator(transfer, choose_engine(engine_name, device), Integrator("dop853"), weights)
-        parts.append(solved(evaluator, evaluator.for_nearness().screen(costates)) if correct else evaluator.screen(costates))
+        parts.append(
+            solved(evaluator, evaluator.for_nearness().screen(costates)) if correct else evaluator.screen(costates)
+        )
         rows |= dict(zip(places.tolist(), solution_rows(transfer, parts[-1]), strict=True))
     write_csv(out, COLUMNS, (rows[place] for place in range(len(alphas))))
     return parts[0].joined(*parts[1:])

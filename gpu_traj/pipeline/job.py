@@ -47,7 +47,9 @@ class Job:
             fronts[stage.alpha], stage_figures = self._finish(homotopy, stage, model)
             figures.append(stage_figures)
         if stopped is None and not len(fronts[context.alphas[-1]]):
-            stopped = f"No transfer at alpha = {context.alphas[-1]:g} converged; {SAMPLES} shows how near the chains came."
+            stopped = (
+                f"No transfer at alpha = {context.alphas[-1]:g} converged; {SAMPLES} shows how near the chains came."
+            )
 
         self._write(FRONT, fronts)
         self._write(SAMPLES, {stage.alpha: stage.samples for stage in stages})
@@ -59,7 +61,8 @@ class Job:
             if saved:
                 saved.save(self.folder / name)
         return {
-            "versions": {name: version(name) for name in ("gpu-traj", "torch", "numpy", "scipy")} | {"python": platform.python_version()},
+            "versions": {name: version(name) for name in ("gpu-traj", "torch", "numpy", "scipy")}
+            | {"python": platform.python_version()},
             "threads": torch.get_num_threads(),
             "costates": context.width,
             "kappa1": context.kappa1,
@@ -91,7 +94,9 @@ class Job:
         pool = front.joined(samples[samples.within(FEASIBLE)])
         if not len(pool):
             raise NothingFoundError(f"{parent.folder} has no transfer at alpha = {alpha:g} to go on from")
-        rows = drawn_evenly(pool.shooting_time, context.settings.sampling.chains, context.checkpoints.generator("inherit"))
+        rows = drawn_evenly(
+            pool.shooting_time, context.settings.sampling.chains, context.checkpoints.generator("inherit")
+        )
         return Stage(alpha, context.nothing, front, samples, front.mass.new_zeros(0, len(HISTORY)), pool.costates[rows])
 
     def _learn(self, homotopy: Homotopy) -> tuple[dict[float, Solutions], CostateModel | None]:
@@ -99,7 +104,9 @@ class Job:
         if not context.settings.finetune.steps:
             return {}, None
         between = between_stages(context, homotopy.stages)
-        data = self._with_parent(SAMPLES, {stage.alpha: stage.samples for stage in homotopy.stages}) | self._with_parent(BETWEEN, between)
+        data = self._with_parent(
+            SAMPLES, {stage.alpha: stage.samples for stage in homotopy.stages}
+        ) | self._with_parent(BETWEEN, between)
         if context.settings.finetune.baseline_data and homotopy.baseline_data:
             data[first] = data[first].joined(homotopy.baseline_data)
         data = {alpha: finite for alpha, part in data.items() if len(finite := part[part.objective.isfinite()])}
@@ -111,7 +118,9 @@ class Job:
         context, alpha = self.context, stage.alpha
         raw, corrected = model_samples(context, model, alpha) if model else (context.nothing, context.nothing)
         archive = homotopy.polish(alpha, stage.archive.joined(corrected))
-        front = context.checkpoints.solutions(task_name(alpha, "confirm"), lambda _: confirmed_front(context.evaluator(alpha), archive))
+        front = context.checkpoints.solutions(
+            task_name(alpha, "confirm"), lambda _: confirmed_front(context.evaluator(alpha), archive)
+        )
 
         is_end = alpha == (1.0 if context.problem.has_homotopy else 0.0)
         transfer, box = context.problem.at(alpha), context.problem.definition.hypervolume if is_end else None
@@ -129,7 +138,9 @@ class Job:
 
     def _write(self, name: str, parts: dict[float, Solutions]) -> None:
         at = self.context.problem.at
-        write_solutions(self.folder / name, ((at(alpha), part) for alpha, part in self._with_parent(name, parts).items()))
+        write_solutions(
+            self.folder / name, ((at(alpha), part) for alpha, part in self._with_parent(name, parts).items())
+        )
 
 
 def _timings(costs: dict[str, dict[str, float]]) -> dict[str, dict[str, float]]:

@@ -44,16 +44,25 @@ def reward_weights(data: dict[float, Solutions], settings: FinetuneSettings) -> 
     """
     objectives = [part.objective for part in data.values()]
     if settings.rewards == "front":
-        objectives = [excess(part.objective, time_bins(part.shooting_time, _REWARD_BINS), _REWARD_BINS) for part in data.values()]
+        objectives = [
+            excess(part.objective, time_bins(part.shooting_time, _REWARD_BINS), _REWARD_BINS) for part in data.values()
+        ]
     weight = rewards(torch.cat(objectives), settings.drop)
     return (weight > 0).double() if settings.rewards == "none" else weight
 
 
 def _trained(
-    context: Context, name: str, start: CostateModel | None, data: dict[float, Solutions], weight: Tensor, settings: TrainingSettings
+    context: Context,
+    name: str,
+    start: CostateModel | None,
+    data: dict[float, Solutions],
+    weight: Tensor,
+    settings: TrainingSettings,
 ) -> CostateModel:
     model = context.settings.model
-    network = copy.deepcopy(start.network).requires_grad_() if start else new_network(model, context.width, context.device)
+    network = (
+        copy.deepcopy(start.network).requires_grad_() if start else new_network(model, context.width, context.device)
+    )
     if start is None:
         network.initialise(context.checkpoints.generator("network"))
     times = {alpha: part.shooting_time for alpha, part in data.items()}
@@ -80,7 +89,9 @@ def between_stages(context: Context, stages: list[Stage]) -> dict[float, Solutio
 
     def carried(alpha: float, source: Stage, generator: Generator) -> Solutions:
         evaluator = context.evaluator(alpha)
-        chosen = torch.randperm(len(source.samples), generator=generator, device=context.device)[: settings.between_samples]
+        chosen = torch.randperm(len(source.samples), generator=generator, device=context.device)[
+            : settings.between_samples
+        ]
         costates = act.carry(source.samples.costates[chosen], context.problem.at(source.alpha), evaluator.transfer)
         moved = correct(evaluator, evaluator.screen(costates), iterations=8, tolerance=FEASIBLE / 4)
         return moved[moved.within(FEASIBLE)]

@@ -19,15 +19,25 @@ def trade_points(transfer: Transfer, solutions: Solutions) -> np.ndarray:
 def hypervolume(points: np.ndarray, box: Box) -> float:
     """The share of the box that the points dominate."""
     low, high = np.array([box.flight_days, box.delta_v_m_s]).T
-    return float(moocore.hypervolume((points - low) / np.maximum(high - low, 1e-300), ref=[1, 1])) if len(points) else 0.0
+    return (
+        float(moocore.hypervolume((points - low) / np.maximum(high - low, 1e-300), ref=[1, 1])) if len(points) else 0.0
+    )
 
 
-def describe(transfer: Transfer, solutions: Solutions, tolerance: float, box: Box | None, tries: int | None = None) -> dict[str, Any]:
+def describe(
+    transfer: Transfer, solutions: Solutions, tolerance: float, box: Box | None, tries: int | None = None
+) -> dict[str, Any]:
     """Counts, and the statistics of the rows whose error is below `tolerance`."""
     points = trade_points(transfer, solutions[solutions.within(tolerance)])
     count = len(solutions) if tries is None else tries
-    figures: dict[str, Any] = {"count": count, "within_tolerance": len(points), "rate": len(points) / count if count else None}
+    figures: dict[str, Any] = {
+        "count": count,
+        "within_tolerance": len(points),
+        "rate": len(points) / count if count else None,
+    }
     for name, values in zip(("flight_days", "delta_v_m_s"), points.T, strict=True):
         statistics = {"min": np.min, "max": np.max, "mean": np.mean, "std": np.std}
-        figures[name] = {key: float(statistic(values)) if len(values) else None for key, statistic in statistics.items()}
+        figures[name] = {
+            key: float(statistic(values)) if len(values) else None for key, statistic in statistics.items()
+        }
     return figures | {"hypervolume": hypervolume(points, box) if box else None}

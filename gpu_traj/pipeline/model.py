@@ -39,7 +39,9 @@ class Conditions:
         ordered = [times[alpha].sort().values for alpha in sorted(times)]
         shares = torch.linspace(0, 1, _QUANTILES, dtype=torch.float64, device=ordered[0].device)
         table = torch.stack([values[(shares * (len(values) - 1)).round().long()] for values in ordered])
-        box = torch.stack([torch.stack(part.aminmax()) for part in (table.new_tensor([*times, *planned_alphas]), table)], 1)
+        box = torch.stack(
+            [torch.stack(part.aminmax()) for part in (table.new_tensor([*times, *planned_alphas]), table)], 1
+        )
         if earlier is not None:
             box = torch.where(box.diff(dim=0) < 1.6 * earlier.box.diff(dim=0), earlier.box, box)
         return cls(table.new_tensor(sorted(times)), table, box)
@@ -52,7 +54,9 @@ class Conditions:
     def drawn(self, alpha: float, count: int, generator: Generator) -> Tensor:
         table = self.times.index_select(0, (self.alphas - alpha).abs().argmin()[None])[0]
         place = uniform(table.new_empty(count), generator) * (len(table) - 1)
-        return self.scaled(torch.full_like(place, alpha), table[place.long()].lerp(table[place.long() + 1], place.frac()))
+        return self.scaled(
+            torch.full_like(place, alpha), table[place.long()].lerp(table[place.long() + 1], place.frac())
+        )
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,9 @@ class CostateModel:
 
     def save(self, path: Path) -> None:
         parts = prefixed("scaling", vars(self.scaling)) | prefixed("conditions", vars(self.conditions))
-        write_tensors(path, parts | prefixed("network", self.network.state_dict()), {"settings": self.settings.model_dump()})
+        write_tensors(
+            path, parts | prefixed("network", self.network.state_dict()), {"settings": self.settings.model_dump()}
+        )
 
     @classmethod
     def load(cls, path: Path, device: torch.device) -> Self:
@@ -86,7 +92,10 @@ class CostateModel:
             raise InputError(f"{path.parent} has no model; its run was made with finetune.steps = 0")
         tensors, facts = read_tensors(path, device)
         try:
-            settings, scaling = validated(ModelSettings, facts["settings"], path), Scaling(**section(tensors, "scaling"))
+            settings, scaling = (
+                validated(ModelSettings, facts["settings"], path),
+                Scaling(**section(tensors, "scaling")),
+            )
             network = new_network(settings, len(scaling.root), device)
             network.load_state_dict(section(tensors, "network"))
             return cls(settings, network, scaling, Conditions(**section(tensors, "conditions")))
@@ -104,4 +113,6 @@ def model_vectors(settings: ModelSettings, parts: list[tuple[Transfer, Tensor]])
     """The costates of several transfers in the model's coordinates."""
     centre = act.mean_angle(*max(parts, key=lambda part: len(part[1])))
     is_act = settings.coordinates == "act"
-    return torch.cat([act.from_costates(transfer, costates, centre) if is_act else costates for transfer, costates in parts])
+    return torch.cat(
+        [act.from_costates(transfer, costates, centre) if is_act else costates for transfer, costates in parts]
+    )

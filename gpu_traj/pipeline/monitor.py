@@ -27,7 +27,12 @@ class Monitor:
     def __init__(self, folder: Path) -> None:
         self._path = folder / "tensorboard" / f"events.out.tfevents.{time.time():.0f}.{os.getpid()}"
         console = Console(stderr=True)
-        columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+        columns = (
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            MofNCompleteColumn(),
+            TimeElapsedColumn(),
+        )
         self._bars = Progress(*columns, TimeRemainingColumn(), TextColumn("left"), console=console, transient=True)
         self._has_bars = console.is_terminal and log.isEnabledFor(logging.INFO)
 

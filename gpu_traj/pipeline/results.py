@@ -29,18 +29,28 @@ from gpu_traj.search.confirmation import solved
 
 log = logging.getLogger(__name__)
 
-FRONT, SAMPLES, BETWEEN, HISTORY_FILE, MODEL = "front.csv", "samples.csv", "between.csv", "history.csv", "model.safetensors"
+FRONT, SAMPLES, BETWEEN, HISTORY_FILE, MODEL = (
+    "front.csv",
+    "samples.csv",
+    "between.csv",
+    "history.csv",
+    "model.safetensors",
+)
 
 
 class Run:
     """A run folder. It holds only JSON, CSV and safetensors, so opening one executes nothing."""
 
-    def __init__(self, folder: str | PathLike[str], device: str = "auto", summary: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, folder: str | PathLike[str], device: str = "auto", summary: dict[str, Any] | None = None
+    ) -> None:
         self.folder, self.device = Path(folder), choose_device(device)
         path = self.folder / SUMMARY
         if summary is None and not path.exists():
             is_started = (self.folder / IDENTITY).exists()
-            raise InputError(f"{folder} {'is unfinished; repeat its command to resume it' if is_started else 'is not a run folder'}")
+            raise InputError(
+                f"{folder} {'is unfinished; repeat its command to resume it' if is_started else 'is not a run folder'}"
+            )
         self.summary = read_json(path) if summary is None else summary
         try:
             self.settings = validated(Settings, self.summary["settings"], path)
@@ -77,7 +87,10 @@ class Run:
         return self.table(SAMPLES).get(self._stage(alpha), no_solutions(self.width, self.device))
 
     def evaluator(self, alpha: float, engine: Engine | None = None) -> Evaluator:
-        engine, weights = engine or choose_engine("fused", self.device), Weights(self.kappa1, self.settings.objective.kappa2)
+        engine, weights = (
+            engine or choose_engine("fused", self.device),
+            Weights(self.kappa1, self.settings.objective.kappa2),
+        )
         return Evaluator(self.problem.at(alpha), engine, self.settings.integrator.integrator(), weights)
 
     def sample(
@@ -99,7 +112,12 @@ class Run:
         low, high = self.model.conditions.alphas[[0, -1]].tolist()
         evaluator = self.evaluator(alpha, choose_engine(engine, self.device))
         if not low <= alpha <= high:
-            log.warning("alpha = %g is outside the trained range, %g to %g; expect few samples to be feasible.", alpha, low, high)
+            log.warning(
+                "alpha = %g is outside the trained range, %g to %g; expect few samples to be feasible.",
+                alpha,
+                low,
+                high,
+            )
         generator = torch.Generator(self.device).manual_seed(checked_seed(seed))
         scored = evaluator.screen(self.model.draw(evaluator.transfer, count, generator, sampler, guidance))
         return solved(evaluator, scored) if correct else scored
@@ -116,8 +134,12 @@ class Run:
 
         Rows count from 1 below the header. With no choice, the stage's cheapest transfer.
         """
-        if sum(choice is not None for choice in (max_days, max_delta_v, row)) > 1 or (row is not None and alpha is not None):
-            raise InputError("choose a transfer by one of: the most days, the most delta-v, or a row (which fixes alpha too)")
+        if sum(choice is not None for choice in (max_days, max_delta_v, row)) > 1 or (
+            row is not None and alpha is not None
+        ):
+            raise InputError(
+                "choose a transfer by one of: the most days, the most delta-v, or a row (which fixes alpha too)"
+            )
         alpha, chosen = self._row(row) if row is not None else self._within(self._stage(alpha), max_days, max_delta_v)
         return trace(self.evaluator(alpha), chosen)
 
@@ -147,7 +169,9 @@ class Run:
     def _stage(self, alpha: float | None) -> float:
         stage = next((known for known in self.alphas[::-1] if alpha is None or abs(known - alpha) < 1e-9), None)
         if stage is None:
-            raise InputError(f"{self.folder} has no stage at alpha = {alpha:g}; it has {', '.join(f'{a:.10g}' for a in self.alphas)}")
+            raise InputError(
+                f"{self.folder} has no stage at alpha = {alpha:g}; it has {', '.join(f'{a:.10g}' for a in self.alphas)}"
+            )
         return stage
 
 

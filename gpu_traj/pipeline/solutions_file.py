@@ -54,7 +54,17 @@ def read_numbers(path: Path, names: Sequence[str]) -> torch.Tensor:
 
 def read_solutions(path: Path, width: int, device: torch.device) -> dict[float, Solutions]:
     """By alpha, in the file's order."""
-    names = ["alpha", *COSTATE_NAMES, "shooting_time", "coast_time", "error", "objective", "final_mass", "switches", "status"]
+    names = [
+        "alpha",
+        *COSTATE_NAMES,
+        "shooting_time",
+        "coast_time",
+        "error",
+        "objective",
+        "final_mass",
+        "switches",
+        "status",
+    ]
     table = read_numbers(path, names).to(device)
     times_and_scores = table[:, 7:12].T
     solutions = Solutions(narrowed(table[:, 1:7], width), *times_and_scores, table[:, 12].long(), table[:, 13].long())

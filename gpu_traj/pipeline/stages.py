@@ -43,7 +43,9 @@ class Homotopy:
             search = self._search(alpha, settings.search.rounds, patient=True)
             attempts, draws = search.tried, search.draws
         else:
-            attempts = self.context.checkpoints.solutions(task_name(alpha, "own costates"), partial(self._own, own_costates))
+            attempts = self.context.checkpoints.solutions(
+                task_name(alpha, "own costates"), partial(self._own, own_costates)
+            )
             draws = len(attempts)
         found = attempts[attempts.within(ARRIVED)]
         if not len(found):
@@ -51,7 +53,11 @@ class Homotopy:
         log.info("alpha %g: %d of %d tries converged.", alpha, len(found), len(attempts))
 
         if settings.objective.kappa1 is None:
-            fit = lambda _: {"kappa1": torch.tensor(fitting_kappa1(self.context.evaluator(alpha), front_of(found)), dtype=torch.float64)}  # noqa: E731
+            fit = lambda _: {
+                "kappa1": torch.tensor(
+                    fitting_kappa1(self.context.evaluator(alpha), front_of(found)), dtype=torch.float64
+                )
+            }  # noqa: E731
             self.context = replace(self.context, kappa1=float(self.context.checkpoints.once("weights", fit)["kappa1"]))
         found = rescored(self.context, alpha, found)
         archive = self._refined(alpha, found, settings.refine.rounds, "refine")
@@ -71,7 +77,9 @@ class Homotopy:
                 return self._confined(alpha, passage.corrected(costates, before.alpha, alpha))
             return context.evaluator(alpha).screen(passage.carried(costates, before.alpha, alpha))
 
-        chains = context.checkpoints.solutions(task_name(alpha, "carry chains"), partial(arrive, before.position, homotopy.correct))
+        chains = context.checkpoints.solutions(
+            task_name(alpha, "carry chains"), partial(arrive, before.position, homotopy.correct)
+        )
         archive = chains[chains.within(ARRIVED)]
         if context.settings.refine.rounds:
             members = cheapest_in_bins(before.archive, max(context.settings.refine.tries // 2, 1)).costates
@@ -79,13 +87,17 @@ class Homotopy:
             archive = archive.joined(carried[carried.within(ARRIVED)])
 
         is_lost = homotopy.correct and len(archive) < _FEW
-        rounds = context.settings.search.rounds if is_lost else 0 if self._ranges else context.settings.search.later_rounds
+        rounds = (
+            context.settings.search.rounds if is_lost else 0 if self._ranges else context.settings.search.later_rounds
+        )
         if rounds and homotopy.search_again:
             found = self._search(alpha, rounds, patient=is_lost, known=archive.joined(chains)).found
             archive = archive.joined(rescored(context, alpha, found))
         if homotopy.correct and not len(archive):
             raise NothingFoundError(self._nothing_found(alpha, chains, own=False))
-        self._settle(alpha, chains, chains, self._refined(alpha, archive, context.settings.refine.rounds, "refine"), len(chains))
+        self._settle(
+            alpha, chains, chains, self._refined(alpha, archive, context.settings.refine.rounds, "refine"), len(chains)
+        )
 
     def polish(self, alpha: float, archive: Solutions) -> Solutions:
         """The last rounds of refinement, once the model's samples are in."""
@@ -100,8 +112,13 @@ class Homotopy:
             archive = self._refined(alpha, archive, settings.refine.final_rounds, "more refine")
         position = chains.costates
         if homotopy.correct and homotopy.redraw:
-            front = front_of(archive) if settings.refine.rounds or not chains.within(FEASIBLE).any() else context.nothing
-            aim, generator = settings.objective.kappa2 > Weights.kappa2, context.checkpoints.generator(task_name(alpha, "redraw"))
+            front = (
+                front_of(archive) if settings.refine.rounds or not chains.within(FEASIBLE).any() else context.nothing
+            )
+            aim, generator = (
+                settings.objective.kappa2 > Weights.kappa2,
+                context.checkpoints.generator(task_name(alpha, "redraw")),
+            )
             position = redrawn(chains, front, settings.sampling.chains, homotopy.renew, aim, generator)
         elif homotopy.correct:
             position = position[chains.within(FEASIBLE)]
@@ -119,12 +136,22 @@ class Homotopy:
                 position, history = done.point.position, torch.cat([history, done.history])
 
         samples = _distinct(samples)
-        best = cheapest_in_bins(samples[samples.within(10 * FEASIBLE)], settings.refine.bins // (1 if is_last else 10) + 1)
-        corrected = context.checkpoints.solutions(task_name(alpha, "correct samples"), lambda _: converge(context.evaluator(alpha), best, 20))
+        best = cheapest_in_bins(
+            samples[samples.within(10 * FEASIBLE)], settings.refine.bins // (1 if is_last else 10) + 1
+        )
+        corrected = context.checkpoints.solutions(
+            task_name(alpha, "correct samples"), lambda _: converge(context.evaluator(alpha), best, 20)
+        )
         archive = cheapest_in_bins(archive.joined(corrected[corrected.within(ARRIVED)]), settings.refine.bins)
         self.stages.append(Stage(alpha, attempts, archive, samples, history, position, draws))
         feasible = int(samples.within(FEASIBLE).sum())
-        log.info("alpha %g: %d of %d samples feasible, %d on the front.", alpha, feasible, len(samples), len(front_of(archive)))
+        log.info(
+            "alpha %g: %d of %d samples feasible, %d on the front.",
+            alpha,
+            feasible,
+            len(samples),
+            len(front_of(archive)),
+        )
 
     def _sampled(self, name: str, alpha: float, sampling: SamplingSettings, position: Tensor, before: int) -> Chains:
         assert self.spread is not None
@@ -140,7 +167,9 @@ class Homotopy:
             rate = (done - logged) * len(position) / (time.monotonic() - clock)
             for index, row in enumerate(chains.history[logged:done].tolist(), logged):
                 curves = dict(zip(HISTORY, row, strict=True)) | {"alpha": alpha, "proposals_per_second": rate}
-                self.context.checkpoints.monitor.scalars(offset + index, {f"chains/{key}": value for key, value in curves.items()})
+                self.context.checkpoints.monitor.scalars(
+                    offset + index, {f"chains/{key}": value for key, value in curves.items()}
+                )
             logged, clock = done, time.monotonic()
 
         return self.context.checkpoints.run(name, chains, log_history)
@@ -165,7 +194,11 @@ class Homotopy:
         return converge(evaluator, evaluator.screen(costates), self.context.settings.search.iterations)
 
     def _first_chains(self, generator: Generator) -> Solutions:
-        settings, evaluator, data = self.context.settings, self.context.evaluator(self.context.alphas[0]), self.baseline_data
+        settings, evaluator, data = (
+            self.context.settings,
+            self.context.evaluator(self.context.alphas[0]),
+            self.baseline_data,
+        )
         assert data is not None
         if self.baseline is None:
             return data[drawn_evenly(data.shooting_time, settings.sampling.chains, generator)]

@@ -75,7 +75,9 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def write_tensors(path: Path, tensors: dict[str, Tensor], facts: dict[str, Any]) -> None:
-    tensors = {name: value.detach().cpu().clone(memory_format=torch.contiguous_format) for name, value in tensors.items()}
+    tensors = {
+        name: value.detach().cpu().clone(memory_format=torch.contiguous_format) for name, value in tensors.items()
+    }
     text = json.dumps({"format_version": FORMAT_VERSION} | facts)
     with atomic(path) as file:
         file.write(safetensors.torch.save(tensors, {"facts": text, "sha256": _digest(tensors, text)}))

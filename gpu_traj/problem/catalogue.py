@@ -82,7 +82,11 @@ def _from_table(text: str, path: Path) -> tuple[dict[str, np.ndarray], list[floa
     columns = dict(zip(names, np.array(table.named(*names)).reshape(-1, len(names)).T, strict=True))
     first = {name: float(column[0]) for name, column in columns.items() if len(column)}
     has_unit = first.get("period") and first.get("period_days")
-    return columns, [first.get("mu"), None, first["period_days"] * _SECONDS_PER_DAY / first["period"] if has_unit else None]
+    return columns, [
+        first.get("mu"),
+        None,
+        first["period_days"] * _SECONDS_PER_DAY / first["period"] if has_unit else None,
+    ]
 
 
 def _from_json(text: str, path: Path) -> tuple[dict[str, np.ndarray], list[float | None]]:

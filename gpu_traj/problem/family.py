@@ -64,7 +64,9 @@ class Problem:
         craft = _blend(file.spacecraft, end.spacecraft, alpha)
         mass_kg, dry_mass_kg = _required(craft, "spacecraft", "mass_kg"), craft.get("dry_mass_kg", 0.0)
         if not 0 <= dry_mass_kg < mass_kg:
-            raise InputError(f"spacecraft.dry_mass_kg = {dry_mass_kg:g} should be from 0 to below mass_kg = {mass_kg:g}")
+            raise InputError(
+                f"spacecraft.dry_mass_kg = {dry_mass_kg:g} should be from 0 to below mass_kg = {mass_kg:g}"
+            )
         speed = 1000.0 * distance_km / time_s
         search = _blend(Search(**file.search.model_dump(exclude={"act"})), end.search, alpha)
         longest = _either(search, "search", "max_shooting_time", "max_flight_days", SECONDS_PER_DAY / time_s)
@@ -108,7 +110,9 @@ class Problem:
         end: Orbit | None = getattr(self.definition.end or End(), key)
         for name, orbit in ((key, start), (f"end.{key}", end or start)):
             if not (orbit.state or orbit.dro_crossing) or orbit.given().keys() - {"state", "period", "dro_crossing"}:
-                raise InputError(f"{name}: give state (with period for an orbit), dro_crossing, or catalogue with a choice")
+                raise InputError(
+                    f"{name}: give state (with period for an orbit), dro_crossing, or catalogue with a choice"
+                )
         try:
             state, period = self._blended_orbit(key, start, end, alpha, mu)
         except OrbitError as error:
@@ -142,7 +146,9 @@ class Problem:
     def _closed_orbit(self, typed: Orbit, key: str, mu: float) -> ClosedOrbit:
         if (typed, mu) not in self._closed:
             is_dro = typed.dro_crossing is not None
-            closed = traced(*distant_retrograde(typed.dro_crossing or 0.0, mu), mu) if is_dro else _corrected(typed, key, mu)
+            closed = (
+                traced(*distant_retrograde(typed.dro_crossing or 0.0, mu), mu) if is_dro else _corrected(typed, key, mu)
+            )
             self._closed[typed, mu] = closed
         return self._closed[typed, mu]
 
@@ -156,7 +162,9 @@ def _corrected(typed: Orbit, key: str, mu: float) -> ClosedOrbit:
     if np.ptp(orbit.nodes, axis=0).max() < max(move, 1e-9):
         raise OrbitError("it shrinks to an equilibrium point, which is a state without a period")
     if orbit is not guess:
-        log.warning("%s: closing the orbit moved its state by %.1e and its period by %+.1e (natural units).", key, move, change)
+        log.warning(
+            "%s: closing the orbit moved its state by %.1e and its period by %+.1e (natural units).", key, move, change
+        )
     return orbit
 
 
@@ -189,7 +197,9 @@ def _either(numbers: dict[str, float], table: str, natural: str, physical: str, 
     return value
 
 
-def _check_outside(state: tuple[float, ...] | None, key: str, mu: float, radii: list[float], distance_km: float) -> None:
+def _check_outside(
+    state: tuple[float, ...] | None, key: str, mu: float, radii: list[float], distance_km: float
+) -> None:
     for body, x, radius in zip(("primary", "secondary"), (-mu, 1.0 - mu), radii, strict=True):
         if state and (distance := math.dist(state[:3], (x, 0.0, 0.0))) <= max(radius, 1e-9):
             raise InputError(

@@ -32,7 +32,9 @@ def load(problem: str | PathLike[str]) -> Problem:
     end_system = _with_constants(end.system) if end.system else None
     start_parts = {key: _written_out(getattr(file, key), key, system, path) for key in ("departure", "target")}
     end_parts = {
-        key: _written_out(_inheriting(getattr(end, key), getattr(file, key)), f"end.{key}", system.changed_by(end_system), path)
+        key: _written_out(
+            _inheriting(getattr(end, key), getattr(file, key)), f"end.{key}", system.changed_by(end_system), path
+        )
         for key in ("departure", "target")
         if getattr(end, key) and getattr(end, key).given()
     }
@@ -62,8 +64,12 @@ def _system_of_catalogue(file: ProblemFile, path: Path) -> System:
     if catalogue is None or not (catalogue.mu and catalogue.distance_km and catalogue.time_s):
         raise InputError(f"{path}: [system] is missing; give its name, or mu, distance_km and time_s")
     log.info("No [system] is given, so mu and the units are those of %s.", catalogue.path.name)
-    name = next((name for name, known in SYSTEMS.items() if math.isclose(known["mu"], catalogue.mu, rel_tol=1e-3)), None)
-    return _with_constants(System(name=name, mu=catalogue.mu, distance_km=catalogue.distance_km, time_s=catalogue.time_s))
+    name = next(
+        (name for name, known in SYSTEMS.items() if math.isclose(known["mu"], catalogue.mu, rel_tol=1e-3)), None
+    )
+    return _with_constants(
+        System(name=name, mu=catalogue.mu, distance_km=catalogue.distance_km, time_s=catalogue.time_s)
+    )
 
 
 def _written_out(orbit: Orbit, key: str, system: System, path: Path) -> Orbit:

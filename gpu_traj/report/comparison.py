@@ -42,24 +42,39 @@ def write_comparison(runs: list[Run], table_path: Path, picture_path: Path) -> t
     if len(set(transfers)) > 1:
         log.warning("These runs end on different transfers, so their figures measure different things.")
     fronts = [trade_points(transfer, run.front()) for run, transfer in zip(runs, transfers, strict=True)]
-    clouds = [trade_points(transfer, run.samples()[run.samples().within(FEASIBLE)]) for run, transfer in zip(runs, transfers, strict=True)]
+    clouds = [
+        trade_points(transfer, run.samples()[run.samples().within(FEASIBLE)])
+        for run, transfer in zip(runs, transfers, strict=True)
+    ]
     names = [run.folder.resolve().name for run in runs]
     names = names if len(set(names)) == len(names) else [str(run.folder) for run in runs]
     rows = [_figures(run) for run in runs]
     if any(row["hypervolume_converged"] is None for row in rows) and len(everything := np.concatenate(fronts)):
         low, high = everything.min(0), everything.max(0) + 0.1 * np.ptp(everything, axis=0)
         box = Box(flight_days=(low[0], high[0]), delta_v_m_s=(low[1], high[1]))
-        log.info("Hypervolumes are in a box around all the fronts: %.5g to %.5g days, %.5g to %.5g m/s.", *box.flight_days, *box.delta_v_m_s)
+        log.info(
+            "Hypervolumes are in a box around all the fronts: %.5g to %.5g days, %.5g to %.5g m/s.",
+            *box.flight_days,
+            *box.delta_v_m_s,
+        )
         for row, front, cloud in zip(rows, fronts, clouds, strict=True):
-            row |= {"hypervolume_feasible": hypervolume(cloud, box) if len(cloud) else None, "hypervolume_converged": hypervolume(front, box)}
+            row |= {
+                "hypervolume_feasible": hypervolume(cloud, box) if len(cloud) else None,
+                "hypervolume_converged": hypervolume(front, box),
+            }
 
     text = io.StringIO()
-    csv.writer(text).writerows([["run", *_LAYOUTS], *([_as_text(name), *row.values()] for name, row in zip(names, rows, strict=True))])
+    csv.writer(text).writerows(
+        [["run", *_LAYOUTS], *([_as_text(name), *row.values()] for name, row in zip(names, rows, strict=True))]
+    )
     with atomic(table_path) as file:
         file.write(text.getvalue().encode(errors="replace"))
     _draw(names, clouds, fronts, picture_path)
     header = ["run", *("\n".join(key.rsplit("_", 1)) for key in _LAYOUTS)]
-    return header, [[name, *(shown(row[key], layout) for key, layout in _LAYOUTS.items())] for name, row in zip(names, rows, strict=True)]
+    return header, [
+        [name, *(shown(row[key], layout) for key, layout in _LAYOUTS.items())]
+        for name, row in zip(names, rows, strict=True)
+    ]
 
 
 def _figures(run: Run) -> dict[str, Any]:
@@ -80,7 +95,9 @@ def _as_text(name: str) -> str:
 def _draw(names: list[str], clouds: list[np.ndarray], fronts: list[np.ndarray], path: Path) -> None:
     columns = min(4, len(names))
     figure = new_figure(3.2 * columns + 1, 3 * math.ceil(len(names) / columns) + 0.5)
-    panels = list(figure.subplots(math.ceil(len(names) / columns), columns, sharex=True, sharey=True, squeeze=False).flat)
+    panels = list(
+        figure.subplots(math.ceil(len(names) / columns), columns, sharex=True, sharey=True, squeeze=False).flat
+    )
     for axes, name, cloud, front in zip(panels, names, clouds, fronts, strict=False):
         labelled(axes, "", "").set_title(name, fontsize=11, parse_math=False)
         axes.plot(*thinned(cloud).T, ".", color=GREY, markersize=1.5, alpha=0.5, label="feasible MCMC samples")

@@ -56,7 +56,9 @@ def chains(run: Run) -> Figure | None:
         return None
     figure = new_figure(12, 5)
     for axes, name, values in zip(figure.subplots(2, 3, sharex=True).flat, HISTORY, history[:, 1:].T, strict=True):
-        labelled(axes, "iteration" if name in HISTORY[3:] else "", "", name.replace("_", " ")).plot(values, color=BLUE, linewidth=1)
+        labelled(axes, "iteration" if name in HISTORY[3:] else "", "", name.replace("_", " ")).plot(
+            values, color=BLUE, linewidth=1
+        )
         for boundary in np.flatnonzero(np.diff(history[:, 0])):
             axes.axvline(boundary + 0.5, color=GREY, linewidth=0.5)
         axes.grid(False, axis="x")
@@ -77,9 +79,15 @@ def clouds(run: Run) -> Figure | None:
     axes, centre = figure.subplots(2, half), act.mean_angle(transfer, next(iter(sets.values())))
     for name, costates in sets.items():
         style = {"color": BLUE if name == "MCMC" else ORANGE, "markersize": 2, "alpha": 0.4, "label": name}
-        plain, controls = (thinned(rows.cpu().numpy()) for rows in (costates, act.from_costates(transfer, costates, centre)))
+        plain, controls = (
+            thinned(rows.cpu().numpy()) for rows in (costates, act.from_costates(transfer, costates, centre))
+        )
         for i, letter in enumerate("xyz"[:half]):
-            labelled(axes[0, i], f"lambda_r{letter}", f"lambda_v{letter}").plot(plain[:, i], plain[:, half + i], ".", **style)
-            labelled(axes[1, i], *_ACT_NAMES[2 * i : 2 * i + 2]).plot(controls[:, 2 * i], controls[:, 2 * i + 1], ".", **style)
+            labelled(axes[0, i], f"lambda_r{letter}", f"lambda_v{letter}").plot(
+                plain[:, i], plain[:, half + i], ".", **style
+            )
+            labelled(axes[1, i], *_ACT_NAMES[2 * i : 2 * i + 2]).plot(
+                controls[:, 2 * i], controls[:, 2 * i + 1], ".", **style
+            )
     axes[0, 0].legend(frameon=False, markerscale=5)
     return figure

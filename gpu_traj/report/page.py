@@ -20,8 +20,17 @@ def write_report(run: Run) -> dict[str, bytes]:
     front, evaluator = run.front(), run.evaluator(run.alphas[-1])
     rows = {len(front) - 1: "cheapest", len(front) // 2: "middle", 0: "fastest"} if len(front) else {}
     drawn = {f"transfer/{name}": plot(trace(evaluator, front[row : row + 1])) for row, name in sorted(rows.items())}
-    whole = {"front": figures.fronts, "hamiltonian": figures.hamiltonian, "chains": figures.chains, "costates": figures.clouds}
-    pictures = {name: as_png(figure) for name, figure in ({key: draw(run) for key, draw in whole.items()} | drawn).items() if figure}
+    whole = {
+        "front": figures.fronts,
+        "hamiltonian": figures.hamiltonian,
+        "chains": figures.chains,
+        "costates": figures.clouds,
+    }
+    pictures = {
+        name: as_png(figure)
+        for name, figure in ({key: draw(run) for key, draw in whole.items()} | drawn).items()
+        if figure
+    }
 
     header, table = stage_table(run)
     page = Environment(autoescape=True).from_string((Path(__file__).parent / "page.html").read_text(encoding="utf-8"))
@@ -33,7 +42,9 @@ def write_report(run: Run) -> dict[str, bytes]:
         header=header,
         table=table,
         pictures={name: base64.b64encode(png).decode() for name, png in pictures.items()},
-        inputs=json.dumps({key: run.summary[key] for key in ("problem", "seed", "kappa1", "settings", "versions")}, indent=1),
+        inputs=json.dumps(
+            {key: run.summary[key] for key in ("problem", "seed", "kappa1", "settings", "versions")}, indent=1
+        ),
     )
     for name, content in (("report.html", text.encode(errors="replace")), ("front.png", pictures["front"])):
         with atomic(run.folder / name) as file:

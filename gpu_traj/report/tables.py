@@ -10,7 +10,16 @@ def shown(value: float | None, layout: str) -> str:
 
 
 def stage_table(run: Run) -> tuple[list[str], list[list[str]]]:
-    header = ["alpha", "MCMC\nsamples", "\nfeasible", "model\nfeasible", "model\nconverged", "front\nmembers", "\ndays", "\nm/s"]
+    header = [
+        "alpha",
+        "MCMC\nsamples",
+        "\nfeasible",
+        "model\nfeasible",
+        "model\nconverged",
+        "front\nmembers",
+        "\ndays",
+        "\nm/s",
+    ]
 
     def span(figures: dict[str, Any]) -> str:
         return "-" if figures["min"] is None else f"{figures['min']:.4g}-{figures['max']:.4g}"

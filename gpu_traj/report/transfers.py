@@ -59,9 +59,16 @@ def _path(axes: Axes, trajectory: Trajectory, axis: int) -> None:
     if points[:, 0].min() < -0.7 * scale:
         axes.plot(-scale, 0, "o", color=GREY, markersize=7)
         axes.add_patch(Circle((-scale, 0), scale * transfer.primary_radius, color=GREY))
-    labelled(axes, "x from the secondary (1000 km)", f"{'xyz'[axis]} (1000 km)").set_aspect("equal", adjustable="datalim")
+    labelled(axes, "x from the secondary (1000 km)", f"{'xyz'[axis]} (1000 km)").set_aspect(
+        "equal", adjustable="datalim"
+    )
 
 
 def _orbit(transfer: Transfer, name: str) -> np.ndarray:
-    state, period = np.array(getattr(transfer, name)) - ballistic.secondary(transfer.mu), getattr(transfer, f"{name}_period")
-    return ballistic.drift(state, period, transfer.mu, t_eval=np.linspace(0, period, 1500)).y.T if period else state[None]
+    state, period = (
+        np.array(getattr(transfer, name)) - ballistic.secondary(transfer.mu),
+        getattr(transfer, f"{name}_period"),
+    )
+    return (
+        ballistic.drift(state, period, transfer.mu, t_eval=np.linspace(0, period, 1500)).y.T if period else state[None]
+    )

@@ -32,7 +32,10 @@ class GaussNewton:
 
     def _proposal(self, point: Point) -> tuple[Tensor, Tensor]:
         """The mean move [B, d, 1] and the Cholesky factor of its precision, in units of `root`."""
-        J, residual = point.jacobian.nan_to_num(0.0, 0.0, 0.0) @ self.root / 2, point.residual.nan_to_num(0.0, 0.0, 0.0) / 2
+        J, residual = (
+            point.jacobian.nan_to_num(0.0, 0.0, 0.0) @ self.root / 2,
+            point.residual.nan_to_num(0.0, 0.0, 0.0) / 2,
+        )
         precision = J.mT @ J
         # The second term keeps the matrix positive in floating point when J is enormous.
         precision.diagonal(dim1=1, dim2=2).add_(1 + 1e-14 * J.square().sum((1, 2))[:, None])

@@ -44,10 +44,14 @@ def trace(evaluator: Evaluator, solution: Solutions, points: int = 2000) -> Traj
     """Every point is flown from the departure, so none is interpolated."""
     transfer, end = evaluator.transfer, solution.shooting_time
     integrator = replace(Integrator("dop853", 1e-14), max_steps=4 * evaluator.integrator.max_steps)
-    switch_times = evaluator.engine.fly(transfer, integrator, solution.costates, end, "none", int(solution.switches) + 4).switch_times[0]
+    switch_times = evaluator.engine.fly(
+        transfer, integrator, solution.costates, end, "none", int(solution.switches) + 4
+    ).switch_times[0]
     switch_times = switch_times[switch_times < end - 1e-7]  # many transfers arrive just as a burn ends
 
-    grid = end * torch.linspace(0, 1, max(points, math.ceil(min(float(end), 1000) * 40)), dtype=end.dtype, device=end.device)
+    grid = end * torch.linspace(
+        0, 1, max(points, math.ceil(min(float(end), 1000) * 40)), dtype=end.dtype, device=end.device
+    )
     time = torch.cat([grid, switch_times]).unique()
     flown = evaluator.engine.fly(transfer, integrator, solution.costates.expand(len(time), -1), time)
     dynamics = dynamics_of(transfer, time.device)
@@ -56,4 +60,6 @@ def trace(evaluator: Evaluator, solution: Solutions, points: int = 2000) -> Traj
     direction = -torch.nn.functional.normalize(flown.y[:, LAMBDA_V], dim=1)
     thrust = transfer.thrust * throttle[:, None] * direction + 0.0
     switching = dynamics.switching(flown.y, flown.rate)[0][:, 0]
-    return Trajectory(transfer, solution, time, flown.y[:, :6], flown.y[:, 6], thrust, throttle, switching, switch_times)
+    return Trajectory(
+        transfer, solution, time, flown.y[:, :6], flown.y[:, 6], thrust, throttle, switching, switch_times
+    )

@@ -20,7 +20,9 @@ ANGLE, ANGLE_RATE, SWITCHING, SWITCHING_RATE = range(4)
 
 
 def to_costates(transfer: Transfer, act: Tensor) -> Tensor:
-    angle, angle_rate, S, S_rate, elevation, elevation_rate = torch.nn.functional.pad(act, (0, 6 - act.shape[1])).T[..., None]
+    angle, angle_rate, S, S_rate, elevation, elevation_rate = torch.nn.functional.pad(act, (0, 6 - act.shape[1])).T[
+        ..., None
+    ]
     frame, turning, H = _frame(transfer, act.device)
     u, by_angle, by_elevation = _directions(angle, elevation)
     u_rate = (angle_rate * elevation.cos() * by_angle + elevation_rate * by_elevation) @ frame + u @ turning

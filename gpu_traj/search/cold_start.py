@@ -61,8 +61,12 @@ class ColdStart:
             return
         tries = math.ceil(self.settings.corrected_share * self.settings.draws)
         if self.ranges is not None and index < self.settings.rounds:
-            scored = self.evaluator.screen(draws.in_ranges(self.evaluator.transfer, self.ranges, self._blank(self.settings.draws), generator))
-            tried = converge(self.evaluator, scored[scored.error.argsort(stable=True)[:tries]], self.settings.iterations)
+            scored = self.evaluator.screen(
+                draws.in_ranges(self.evaluator.transfer, self.ranges, self._blank(self.settings.draws), generator)
+            )
+            tried = converge(
+                self.evaluator, scored[scored.error.argsort(stable=True)[:tries]], self.settings.iterations
+            )
         else:
             tried = self._explore(tries, generator)
         self.tried, self.draws = self.tried.joined(tried), self.draws + self.settings.draws
@@ -100,7 +104,9 @@ class ColdStart:
             costates[: len(hops)] = hops.costates
             time[: len(hops)] = hops.shooting_time * (0.05 + 0.1 * normal(hops.shooting_time, generator)).exp()
         # At first the time is held, or the miss would shrink fastest by not leaving at all.
-        blind = correct(rough, _stopped_at(rough, costates, time.clamp(earliest, latest)), iterations=12, hold_time=True)
+        blind = correct(
+            rough, _stopped_at(rough, costates, time.clamp(earliest, latest)), iterations=12, hold_time=True
+        )
 
         tried = correct(rough, passes.joined(blind), iterations=2 * self.settings.iterations, tolerance=1e-6)
         close = tried.within(FEASIBLE)
@@ -108,9 +114,13 @@ class ColdStart:
 
     def _rough(self, generator: Generator) -> tuple[Evaluator, int]:
         """A loose integrator that drops flights caught by a body, and how many times more tries it can afford."""
-        loose = replace(self.evaluator, integrator=Integrator("dop853", 1e-9, max_steps=self.evaluator.integrator.max_steps))
+        loose = replace(
+            self.evaluator, integrator=Integrator("dop853", 1e-9, max_steps=self.evaluator.integrator.max_steps)
+        )
         costates = draws.broad(loose.transfer, self._blank(32), 0.5, generator)
-        steps = int(loose.fly(costates, torch.full_like(costates[:, 0], loose.window[1]), sensitivities=False).steps.median())
+        steps = int(
+            loose.fly(costates, torch.full_like(costates[:, 0], loose.window[1]), sensitivities=False).steps.median()
+        )
         limited = replace(loose.integrator, max_steps=4 * steps + math.ceil(40 * loose.window[1]) + 100)
         return replace(loose, integrator=limited), min(max(1200 // (steps + 1), 1), 4)
 
@@ -128,4 +138,6 @@ def _stopped_at(evaluator: Evaluator, costates: Tensor, time: Tensor) -> Solutio
     """Starts for the corrector at given shooting times, each aimed at the nearest landmark of the target."""
     target, flown = target_of(evaluator.transfer, costates.device), evaluator.fly(costates, time, sensitivities=False)
     error, nearest = ((flown.y[:, None, :6] - target.origin) - target.jets[::STRIDE, 0]).norm(dim=2).min(1)
-    return Solutions(costates, time, target.times[::STRIDE][nearest], error, error, flown.y[:, 6], flown.switches, flown.status)
+    return Solutions(
+        costates, time, target.times[::STRIDE][nearest], error, error, flown.y[:, 6], flown.switches, flown.status
+    )

@@ -70,7 +70,9 @@ def correct(
 
     error = now.size
     objective = error + evaluator.running_cost(now.mass, now.shooting_time)
-    reached = Solutions(now.costates, now.shooting_time, now.coast_time, error, objective, now.mass, now.switches, now.status)
+    reached = Solutions(
+        now.costates, now.shooting_time, now.coast_time, error, objective, now.mass, now.switches, now.status
+    )
     return reached.where(now.size.isfinite(), _failed(start, now.status, usable))
 
 
@@ -128,8 +130,12 @@ def _flown(
     residual = narrowed(miss, width)
     slope = narrowed(dy[:, :6] - tangent[..., None] * phase_slope[:, None], width, dim=1)
 
-    size = torch.where(wanted & (flown.status == Status.FINE), residual.norm(dim=1), math.inf).nan_to_num(math.inf, math.inf)
-    return _Iterate(costates, time, coast_time, residual, slope, size, damping, flown.y[:, 6], flown.switches, flown.status)
+    size = torch.where(wanted & (flown.status == Status.FINE), residual.norm(dim=1), math.inf).nan_to_num(
+        math.inf, math.inf
+    )
+    return _Iterate(
+        costates, time, coast_time, residual, slope, size, damping, flown.y[:, 6], flown.switches, flown.status
+    )
 
 
 def converge(evaluator: Evaluator, start: Solutions, iterations: int = 40, hold_time: bool = False) -> Solutions:

@@ -92,7 +92,9 @@ def _jump(evaluator: Evaluator, parents: Solutions, population: Tensor, generato
     spread = act.from_costates(transfer, population, centre).std(0, correction=0)
     spread = torch.where(spread > 0, spread, 1e-3)
     start = act.from_costates(transfer, parents.costates, centre)
-    noise = normal(start, generator) * (uniform(start, generator) < 0.7) * log_uniform(start[:, :1], 0.02, 1.0, generator)
+    noise = (
+        normal(start, generator) * (uniform(start, generator) < 0.7) * log_uniform(start[:, :1], 0.02, 1.0, generator)
+    )
     return converge(evaluator, evaluator.screen(act.to_costates(transfer, start + spread * noise)), iterations=16)
 
 

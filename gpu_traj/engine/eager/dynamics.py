@@ -8,7 +8,14 @@ from torch import Tensor
 from gpu_traj.engine.contract import spatial
 from gpu_traj.problem import Transfer
 
-R, V, M, LAMBDA_R, LAMBDA_V, LAMBDA_M = slice(0, 3), slice(3, 6), slice(6, 7), slice(7, 10), slice(10, 13), slice(13, 14)
+R, V, M, LAMBDA_R, LAMBDA_V, LAMBDA_M = (
+    slice(0, 3),
+    slice(3, 6),
+    slice(6, 7),
+    slice(7, 10),
+    slice(10, 13),
+    slice(13, 14),
+)
 TINY = 1e-300  # keeps a zero norm out of a denominator
 
 

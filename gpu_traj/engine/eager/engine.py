@@ -28,19 +28,29 @@ class TorchEngine:
         flight = Flight(dynamics, integrator, costates, time, stm=columns != "none")
         switch_times = costates.new_full((len(costates), switch_capacity), math.nan)
         slots = torch.arange(switch_capacity, device=costates.device)
-        while flight.running.any():
-            for _ in range(READ_EVERY):
-                taken = flight.advance()
-                switch_times = torch.where(taken.switched & (slots == taken.switches_before), flight.time, switch_times)
+        with torch.inference_mode():
+            while flight.running.any():
+                for _ in range(READ_EVERY):
+                    taken = flight.advance()
+                    switch_times = torch.where(
+                        taken.switched & (slots == taken.switches_before), flight.time, switch_times
+                    )
 
         sensitivity = costates.new_zeros(len(costates), 14, 0) if flight.stm is None else flight.stm
         if columns == "costates":
             sensitivity = narrowed(sensitivity[..., 7:13], costates.shape[1])
         counters = (flight.switches[:, 0], flight.steps[:, 0], flight.status[:, 0])
-        return Flown(flight.y + dynamics.origin, flight.f, sensitivity, switch_times, *counters)
+        parts = (flight.y + dynamics.origin, flight.f, sensitivity, switch_times, *counters)
+        return Flown(*(part.clone() for part in parts))  # ordinary tensors, which the caller may change
 
     def screen(
-        self, transfer: Transfer, integrator: Integrator, costates: Tensor, time: Tensor, weights: Weights, cutoff: Tensor
+        self,
+        transfer: Transfer,
+        integrator: Integrator,
+        costates: Tensor,
+        time: Tensor,
+        weights: Weights,
+        cutoff: Tensor,
     ) -> Screened:
         dynamics = dynamics_of(transfer, costates.device)
         flight = Flight(dynamics, integrator, costates, time, stm=False)
@@ -50,11 +60,12 @@ class TorchEngine:
         standstill = Step(dynamics, tableau(integrator.method), flight.y, flight.f, flight.time, flight.thrust)
         screening.note(Taken(standstill, flight.status == Status.FINE, flight.time, flight.switches, flight.running))
         ceiling = torch.minimum(cutoff[:, None], screening.sift())
-        while flight.running.any():
-            for _ in range(READ_EVERY):
-                screening.note(flight.advance())
-            ceiling = torch.minimum(ceiling, screening.sift())
-            flight.running = flight.running & (screening.cost(flight.y[:, M], flight.time) <= ceiling)
+        with torch.inference_mode():
+            while flight.running.any():
+                for _ in range(READ_EVERY):
+                    screening.note(flight.advance())
+                ceiling = torch.minimum(ceiling, screening.sift())
+                flight.running = flight.running & (screening.cost(flight.y[:, M], flight.time) <= ceiling)
 
         objective, error, shooting_time, coast_time, mass, switches = screening.best()
         cost = screening.cost(flight.y[:, M], flight.time)[:, 0]

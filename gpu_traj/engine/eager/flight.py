@@ -29,7 +29,9 @@ class Taken:
 class Flight:
     """Per-row scalars are [B, 1]. Nothing here grows with the number of steps or waits for the device."""
 
-    def __init__(self, dynamics: Dynamics, integrator: Integrator, costates: Tensor, duration: Tensor, stm: bool) -> None:
+    def __init__(
+        self, dynamics: Dynamics, integrator: Integrator, costates: Tensor, duration: Tensor, stm: bool
+    ) -> None:
         self._dynamics, self._integrator, self._end = dynamics, integrator, duration[:, None]
         self.y = dynamics.start(costates)
         self.thrust = dynamics.starting_thrust(self.y)
@@ -52,7 +54,9 @@ class Flight:
         accepted, is_finite, is_stuck = self._control(step)
 
         y, f = step.points[-1], step.k[-1]
-        verdict = judge(guards(dynamics, self.y, self.f, self.thrust), guards(dynamics, y, f, self.thrust), h, remaining - h)
+        verdict = judge(
+            guards(dynamics, self.y, self.f, self.thrust), guards(dynamics, y, f, self.thrust), h, remaining - h
+        )
         self._retry_step = torch.where(accepted, verdict.retry, torch.inf)
         accepted = accepted & verdict.retry.isinf()
         switched = accepted & (verdict.event == SWITCH)
@@ -67,10 +71,14 @@ class Flight:
             stm = torch.where(switched[..., None], dynamics.jump(y, f, after) @ stm, stm)
             self.stm = torch.where(accepted[..., None], stm, self.stm)
         self.y, self.f, self.thrust = torch.where(accepted, y, self.y), torch.where(accepted, after, self.f), thrust
-        self.time = torch.where(accepted, torch.where(h < remaining, self.time + h, self._end) + verdict.snap, self.time)
+        self.time = torch.where(
+            accepted, torch.where(h < remaining, self.time + h, self._end) + verdict.snap, self.time
+        )
         self.switches = self.switches + switched
 
-        self._stop(accepted & (verdict.event > SWITCH), torch.where(verdict.event == FUEL, Status.OUT_OF_FUEL, Status.IMPACT))
+        self._stop(
+            accepted & (verdict.event > SWITCH), torch.where(verdict.event == FUEL, Status.OUT_OF_FUEL, Status.IMPACT)
+        )
         self.running = self.running & (self.time < self._end)
         is_exhausted = is_stuck | (self.steps >= self._integrator.max_steps)
         self._stop(is_exhausted, torch.where(is_finite, Status.STEP_LIMIT, Status.NOT_FINITE))
@@ -84,7 +92,10 @@ class Flight:
         if not tolerance:
             return self.running & is_finite, is_finite, ~is_finite
         accepted = self.running & (error <= 1)
-        factor = (0.85 * error ** (-0.5 / tableau(self._integrator.method).order)).nan_to_num(0.2).clamp(0.2, 4.0)
+        # Square roots round alike in every batch, which a general power does not.
+        root = error.sqrt().sqrt().sqrt().sqrt()
+        shrink = root if self._integrator.method == "dop853" else root * root.sqrt()
+        factor = (0.85 / shrink).nan_to_num(0.2).clamp(0.2, 4.0)
         # A step that an event cut short says nothing about how long the next may be.
         keeps = accepted & (step.h < self._free_step)
         self._free_step = torch.where(keeps, self._free_step, (step.h * factor).clamp(max=self._integrator.step))

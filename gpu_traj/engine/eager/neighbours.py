@@ -47,7 +47,9 @@ class Neighbours:
         point, rate, bend = self._target.jets[node].unbind(-2)
         slide = self._target.slide(x - point, rate, bend)
         miss = x - point - slide * (rate + 0.5 * slide * bend)
-        return self._target.times[node] + slide[..., 0], torch.where(dot(miss, miss) < dot(x - point, x - point), miss, x - point)
+        return self._target.times[node] + slide[..., 0], torch.where(
+            dot(miss, miss) < dot(x - point, x - point), miss, x - point
+        )
 
 
 @lru_cache(maxsize=16)

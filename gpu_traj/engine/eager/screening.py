@@ -59,10 +59,14 @@ class Screening:
         # Where the nearest point leaps to another stretch of the orbit, the miss cannot be interpolated.
         leap = self._target.wrapped(seeds.diff(n=2)[..., 0] + self._target.period / 2) - self._target.period / 2
         between = torch.where(leap.abs() <= 0.05 * self._target.period, _lowest_between(miss, cost), sampled)
-        steps = _Steps(terms, time, mass, switches, seeds, torch.where(counts, between, math.inf).nan_to_num(math.inf, math.inf))
+        steps = _Steps(
+            terms, time, mass, switches, seeds, torch.where(counts, between, math.inf).nan_to_num(math.inf, math.inf)
+        )
 
         if self._kept is not None:
-            steps = _Steps(**{name: torch.cat([old, getattr(steps, name)], 1) for name, old in self._kept.tensors().items()})
+            steps = _Steps(
+                **{name: torch.cat([old, getattr(steps, name)], 1) for name, old in self._kept.tensors().items()}
+            )
         best = steps.estimate.argsort(dim=1, stable=True)[:, :_SHORTLIST]
         self._kept = steps[torch.arange(len(best), device=best.device)[:, None], best]
         return 1.01 * torch.where(counts, sampled, math.inf).amin(1, keepdim=True)
@@ -94,10 +98,14 @@ class Screening:
 
         theta = torch.cat([marks, inner], -1)
         objective, error, coast_time = probe(theta, torch.cat([steps.seeds, coast_time], -1), 4)
-        objective = torch.where(steps.estimate.isfinite()[..., None], objective, math.inf).nan_to_num(math.inf, math.inf)
+        objective = torch.where(steps.estimate.isfinite()[..., None], objective, math.inf).nan_to_num(
+            math.inf, math.inf
+        )
         found = [objective, error, _along(steps.time, theta), coast_time, _along(steps.mass, theta)]
         winner = objective.flatten(1).argmin(1, keepdim=True)
-        return [part.flatten(1).gather(1, winner)[:, 0] for part in (*found, steps.switches[..., None].expand_as(theta))]
+        return [
+            part.flatten(1).gather(1, winner)[:, 0] for part in (*found, steps.switches[..., None].expand_as(theta))
+        ]
 
     def _fractions(self, time: Tensor, count: int) -> Tensor:
         """Evenly spaced over the part of each step that lies in the window of shooting times."""
@@ -119,7 +127,9 @@ def _lowest_between(miss: Tensor, cost: Tensor) -> Tensor:
     start, chord = points[..., :-1, :], points.diff(dim=-2)
     rise, length_squared = (cost[..., 2:] - cost[..., :1])[..., None] / 4, dot(chord, chord) + TINY
     foot = -dot(start, chord) / length_squared
-    lean = rise * (start + foot * chord).norm(dim=-1, keepdim=True) / (length_squared * (length_squared - rise**2)).sqrt()
+    lean = (
+        rise * (start + foot * chord).norm(dim=-1, keepdim=True) / (length_squared * (length_squared - rise**2)).sqrt()
+    )
     share = (foot - lean).nan_to_num(0.0).clamp(0, 1)
     quarters = torch.arange(4, dtype=miss.dtype, device=miss.device)[:, None]
     return ((start + share * chord).norm(dim=-1) + (rise * (quarters + share))[..., 0]).amin(-1) + cost[..., 0]

@@ -15,7 +15,6 @@ class Tableau:
     a: tuple[Row, ...]  # rows from `stages` on serve only the dense output
     error: Row
     coarse_error: Row | None
-    order: int  # of the error estimate
     dense: tuple[Row, ...]  # the terms beyond the cubic Hermite interpolant; see Step.dense
 
 
@@ -27,6 +26,6 @@ def _rows(matrix: np.ndarray) -> tuple[Row, ...]:
 def tableau(method: str) -> Tableau:
     if method == "rk54":
         a = (*_rows(RK45.A), tuple(RK45.B))
-        return Tableau(7, a, tuple(RK45.E), None, 5, _rows(RK45.P[:, 3:].T))
+        return Tableau(7, a, tuple(RK45.E), None, _rows(RK45.P[:, 3:].T))
     a = (*_rows(DOP853.A), tuple(DOP853.B), *_rows(DOP853.A_EXTRA))
-    return Tableau(13, a, tuple(DOP853.E5), tuple(DOP853.E3), 8, _rows(DOP853.D))
+    return Tableau(13, a, tuple(DOP853.E5), tuple(DOP853.E3), _rows(DOP853.D))

@@ -37,7 +37,11 @@ def compile_variant(variant: Variant, architecture: str) -> Cubin:
         raise GpuTrajError("cuda.core is not installed; install gpu-traj with its `cuda` extra") from None
     folder, log = native_folder() / "source", io.StringIO()
     options = ProgramOptions(
-        std="c++17", arch=architecture, include_path=str(folder), device_as_default_execution_space=True, ptxas_options="-v"
+        std="c++17",
+        arch=architecture,
+        include_path=str(folder),
+        device_as_default_execution_space=True,
+        ptxas_options="-v",
     )
     program = Program((folder / "cuda.cu").read_text(), code_type="c++", options=options)
     compiled = program.compile("cubin", name_expressions=(variant.cuda_name,), logs=log)

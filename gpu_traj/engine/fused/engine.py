@@ -45,26 +45,38 @@ class FusedEngine:
         return flown
 
     def screen(
-        self, transfer: Transfer, integrator: Integrator, costates: Tensor, time: Tensor, weights: Weights, cutoff: Tensor
+        self,
+        transfer: Transfer,
+        integrator: Integrator,
+        costates: Tensor,
+        time: Tensor,
+        weights: Weights,
+        cutoff: Tensor,
     ) -> Screened:
         target, counters = target_of(transfer, costates.device), _counters(costates)
         score = costates.new_empty(len(costates), 5)
         tensors = counters | {"costates": spatial(costates), "time": time, "cutoff": cutoff, "score": score}
         for dimensions, wanted in _passes(transfer, costates.shape[1]):
-            job = Job(wanted=wanted, prune=self.prune, intervals=target.intervals, spacing=target.spacing, **vars(weights))
+            job = Job(
+                wanted=wanted, prune=self.prune, intervals=target.intervals, spacing=target.spacing, **vars(weights)
+            )
             tables = _tables(transfer, costates.device, dimensions)
             self._run(Variant(integrator.method, dimensions, screens=True), job, transfer, integrator, tensors | tables)
         objective, error, shooting_time, coast_time, mass = score.T.contiguous()
         return Screened(objective, error, shooting_time, coast_time, mass, **counters)
 
-    def _run(self, variant: Variant, job: Job, transfer: Transfer, integrator: Integrator, tensors: dict[str, Tensor]) -> None:
+    def _run(
+        self, variant: Variant, job: Job, transfer: Transfer, integrator: Integrator, tensors: dict[str, Tensor]
+    ) -> None:
         costates = tensors["costates"]
         tensors = {name: tensor.contiguous() for name, tensor in tensors.items()}  # these must outlive the launch
         for name, tensor in tensors.items():
             dtype = torch.int64 if name in ("status", "switches", "steps") else torch.float64
             has_rows = name in ("nodes", "landmarks") or tensor.shape[:1] == costates.shape[:1]
             if tensor.dtype != dtype or tensor.device != costates.device or not has_rows:
-                raise TypeError(f"the kernel cannot take {name} as {tensor.dtype} {list(tensor.shape)} on {tensor.device}")
+                raise TypeError(
+                    f"the kernel cannot take {name} as {tensor.dtype} {list(tensor.shape)} on {tensor.device}"
+                )
             setattr(job, name, tensor.data_ptr())
         for name in ("mu", "thrust", "exhaust_speed", "dry_mass", "primary_radius", "secondary_radius", "departure"):
             setattr(job, name, getattr(transfer, name))
