@@ -10,7 +10,7 @@ def rewards(objective: Tensor, drop: float = 0.1) -> Tensor:
     """c1 exp(-c2 J), from 1 for the best row to 0.1 for the worst that is kept; 0 for the worst `drop` share."""
     ordered, order = objective.sort(stable=True)
     kept = max(1, round(len(objective) * (1 - drop)))
-    c2 = math.log(10) / (ordered[kept - 1] - ordered[0]).clamp(min=1e-300)
+    c2 = math.log(10) / (ordered[kept - 1] - ordered[0]).clamp(min=1e-30)
     return torch.where(order.argsort() < kept, torch.exp(-c2 * (objective - ordered[0])), 0.0)
 
 

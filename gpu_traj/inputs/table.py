@@ -11,6 +11,7 @@ from gpu_traj.inputs.text import number
 from gpu_traj.limits import MOST_ROWS
 
 _DELIMITERS = (";", "\t", ",", "|", " ")  # in order of preference, where they fit equally well
+_TOP = 200  # lines that decide the delimiter and may hold the header
 _FEWEST_NUMBERS = 3  # in a row of data; a title may hold a year or two
 
 
@@ -57,25 +58,41 @@ def parse_table(text: str, path: Path, canonical: Callable[[str], str | None]) -
     if text.count("\n") > MOST_ROWS + 1000:
         raise InputError(f"{path}: the file has more than the limit of {MOST_ROWS:,} rows")
     lines = [(index, line.strip(" ")) for index, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
-    delimiter = max(_DELIMITERS, key=lambda mark: sum(_numbers(cells) for _, cells in _split(lines[:200], mark, path)))
-    rows = list(_split(lines, delimiter, path))
 
     def names(cells: list[str]) -> list[str | None]:
         return [canonical(re.sub(r"[(\[].*?[)\]]|[\W_]", "", cell.lower())) for cell in cells]
 
-    first = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), len(rows))
-    for i in reversed(range(first)):
-        cells = rows[i][1][1:] if rows[i][1][0] in ("#", "%") else rows[i][1]
-        if sum(name is not None for name in names(cells)) >= 2:
-            header = [name or cell for name, cell in zip(names(cells), cells, strict=True)]
-            body = [row for row in rows[i + 1 :] if not _is_comment(row[1]) and row[1] != cells]
-            return Table(path, header, _checked(body, len(header), path))
+    def known(cells: list[str]) -> int:
+        return sum(name is not None for name in names(cells))
+
+    def fit(mark: str) -> int:
+        return sum(_numbers(cells) + known(cells) for _, cells in _split(lines[:_TOP], mark, path))
+
+    rows = list(_split(lines, max(_DELIMITERS, key=fit), path))
+    first = next((i for i, (_, cells) in enumerate(rows[:_TOP]) if _is_plain_numbers(cells)), _TOP)
+    headers = [i for i, (_, cells) in enumerate(rows[:first]) if known(cells) >= 2 and not _is_data(cells)]
+    if headers:
+        top = max(headers, key=lambda i: (known(rows[i][1]), not _is_comment(rows[i][1])))
+        cells = rows[top][1][1:] if rows[top][1][0] in ("#", "%") else rows[top][1]
+        header = [name or cell for name, cell in zip(names(cells), cells, strict=True)]
+        body = [row for row in rows[top + 1 :] if not _is_comment(row[1]) and row[1] != cells]
+        return Table(path, header, _checked(body, len(header), path))
+
+    first = next(
+        (i for i, (_, cells) in enumerate(rows) if _is_data(cells) and 2 * _numbers(cells) > len(cells)), len(rows)
+    )
     body = [row for row in rows[first:] if not _is_comment(row[1])]
     if not body:
         raise InputError(f"{path}: there are no rows of numbers")
-    above = rows[first - 1][1] if first else []
-    is_heading = len(above) == len(body[0][1]) and delimiter != " "
-    return Table(path, None, _checked(body, len(body[0][1]), path), above if is_heading else None)
+    # A line just above the data, and as wide, is no title: it is a damaged row or a header that we cannot read.
+    above = (
+        rows[first - 1]
+        if first and len(rows[first - 1][1]) == len(body[0][1]) and not _is_comment(rows[first - 1][1])
+        else None
+    )
+    if above and _numbers(above[1]):
+        body, above = [above, *body], None
+    return Table(path, None, _checked(body, len(body[0][1]), path), above[1] if above else None)
 
 
 def _split(lines: list[tuple[int, str]], delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
@@ -98,6 +115,11 @@ def _numbers(cells: list[str]) -> int:
 
 def _is_comment(cells: list[str]) -> bool:
     return cells[0].startswith(("#", "%"))
+
+
+def _is_plain_numbers(cells: list[str]) -> bool:
+    """Such a row is data for certain, so no header can come after it."""
+    return _numbers(cells) == len(cells) > _FEWEST_NUMBERS
 
 
 def _is_data(cells: list[str]) -> bool:

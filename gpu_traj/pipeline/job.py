@@ -42,10 +42,11 @@ class Job:
         self.context = context = homotopy.context
         stages = homotopy.stages[1:] if self.parent else homotopy.stages
         between, model = self._learn(homotopy)
-        fronts, figures = {}, []
-        for stage in stages:
-            fronts[stage.alpha], stage_figures = self._finish(homotopy, stage, model)
-            figures.append(stage_figures)
+        fronts: dict[float, Solutions] = {}
+        figures: list[dict[str, Any]] = []
+        for stage in reversed(stages):
+            front, stage_figures = self._finish(homotopy, stage, model, next(iter(fronts.items()), None))
+            fronts, figures = {stage.alpha: front} | fronts, [stage_figures, *figures]
         if stopped is None and not len(fronts[context.alphas[-1]]):
             stopped = (
                 f"No transfer at alpha = {context.alphas[-1]:g} converged; {SAMPLES} shows how near the chains came."
@@ -114,10 +115,18 @@ class Job:
         data = data or {stage.alpha: stage.archive for stage in homotopy.stages if len(stage.archive)}
         return between, finetuned(context, homotopy.baseline, data)
 
-    def _finish(self, homotopy: Homotopy, stage: Stage, model: CostateModel | None) -> tuple[Solutions, dict[str, Any]]:
+    def _finish(
+        self, homotopy: Homotopy, stage: Stage, model: CostateModel | None, later: tuple[float, Solutions] | None
+    ) -> tuple[Solutions, dict[str, Any]]:
+        """A stage's front and figures. Refinement goes on along the homotopy, so the `later` front is brought back."""
         context, alpha = self.context, stage.alpha
         raw, corrected = model_samples(context, model, alpha) if model else (context.nothing, context.nothing)
-        archive = homotopy.polish(alpha, stage.archive.joined(corrected))
+        archive = homotopy.polish(
+            alpha,
+            stage.archive.joined(
+                corrected, homotopy.carried_front(*later, alpha, "carry back") if later else context.nothing
+            ),
+        )
         front = context.checkpoints.solutions(
             task_name(alpha, "confirm"), lambda _: confirmed_front(context.evaluator(alpha), archive)
         )

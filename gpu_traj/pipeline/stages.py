@@ -20,7 +20,7 @@ from gpu_traj.problem.schema import ActRanges
 from gpu_traj.scoring.solutions import FEASIBLE, Solutions
 from gpu_traj.search.cold_start import ColdStart
 from gpu_traj.search.corrector import ARRIVED, converge
-from gpu_traj.search.population import cheapest_in_bins, drawn_evenly, front_of
+from gpu_traj.search.population import best_in_bins, cheapest_in_bins, drawn_evenly, front_of
 from gpu_traj.search.refinement import Refinement
 
 log = logging.getLogger(__name__)
@@ -57,7 +57,7 @@ class Homotopy:
                 "kappa1": torch.tensor(
                     fitting_kappa1(self.context.evaluator(alpha), front_of(found)), dtype=torch.float64
                 )
-            }  # noqa: E731
+            }
             self.context = replace(self.context, kappa1=float(self.context.checkpoints.once("weights", fit)["kappa1"]))
         found = rescored(self.context, alpha, found)
         archive = self._refined(alpha, found, settings.refine.rounds, "refine")
@@ -70,21 +70,16 @@ class Homotopy:
 
     def advance(self, alpha: float) -> None:
         context, before, homotopy = self.context, self.stages[-1], self.context.settings.homotopy
-        passage = Passage(homotopy, partial(context.evaluator, windowed=False))
 
-        def arrive(costates: Tensor, corrected: bool, _: Generator) -> Solutions:
-            if corrected:
-                return self._confined(alpha, passage.corrected(costates, before.alpha, alpha))
-            return context.evaluator(alpha).screen(passage.carried(costates, before.alpha, alpha))
+        def arrive(_: Generator) -> Solutions:
+            if homotopy.correct:
+                return self._arrived(before.position, before.alpha, alpha)
+            return context.evaluator(alpha).screen(self._passage.carried(before.position, before.alpha, alpha))
 
-        chains = context.checkpoints.solutions(
-            task_name(alpha, "carry chains"), partial(arrive, before.position, homotopy.correct)
+        chains = context.checkpoints.solutions(task_name(alpha, "carry chains"), arrive)
+        archive = chains[chains.within(ARRIVED)].joined(
+            self.carried_front(before.alpha, before.archive, alpha, "carry front")
         )
-        archive = chains[chains.within(ARRIVED)]
-        if context.settings.refine.rounds:
-            members = cheapest_in_bins(before.archive, max(context.settings.refine.tries // 2, 1)).costates
-            carried = context.checkpoints.solutions(task_name(alpha, "carry front"), partial(arrive, members, True))
-            archive = archive.joined(carried[carried.within(ARRIVED)])
 
         is_lost = homotopy.correct and len(archive) < _FEW
         rounds = (
@@ -98,6 +93,17 @@ class Homotopy:
         self._settle(
             alpha, chains, chains, self._refined(alpha, archive, context.settings.refine.rounds, "refine"), len(chains)
         )
+
+    def carried_front(self, source: float, archive: Solutions, alpha: float, name: str) -> Solutions:
+        """Those of another stage's best transfers that converge at this alpha. It is part of refinement."""
+        refine = self.context.settings.refine
+        if not refine.rounds:
+            return self.context.nothing
+        members = cheapest_in_bins(archive, refine.tries // 2).costates
+        carried = self.context.checkpoints.solutions(
+            task_name(alpha, name), lambda _: self._arrived(members, source, alpha)
+        )
+        return carried[carried.within(ARRIVED)]
 
     def polish(self, alpha: float, archive: Solutions) -> Solutions:
         """The last rounds of refinement, once the model's samples are in."""
@@ -136,9 +142,8 @@ class Homotopy:
                 position, history = done.point.position, torch.cat([history, done.history])
 
         samples = _distinct(samples)
-        best = cheapest_in_bins(
-            samples[samples.within(10 * FEASIBLE)], settings.refine.bins // (1 if is_last else 10) + 1
-        )
+        scored = samples[samples.objective.isfinite()]
+        best = best_in_bins(scored, scored.objective, settings.refine.bins // (1 if is_last else 10) + 1, each=1)
         corrected = context.checkpoints.solutions(
             task_name(alpha, "correct samples"), lambda _: converge(context.evaluator(alpha), best, 20)
         )
@@ -205,9 +210,13 @@ class Homotopy:
         drawn = evaluator.screen(self.baseline.draw(evaluator.transfer, settings.sampling.chains, generator))
         return converge(evaluator, drawn, settings.homotopy.iterations) if settings.homotopy.correct else drawn
 
-    def _confined(self, alpha: float, arrived: Solutions) -> Solutions:
+    @property
+    def _passage(self) -> Passage:
+        return Passage(self.context.settings.homotopy, partial(self.context.evaluator, windowed=False))
+
+    def _arrived(self, costates: Tensor, source: float, alpha: float) -> Solutions:
         """Rows that arrive outside the user's window are corrected once more, from its nearer edge."""
-        evaluator = self.context.evaluator(alpha)
+        arrived, evaluator = self._passage.corrected(costates, source, alpha), self.context.evaluator(alpha)
         if evaluator.window == self.context.evaluator(alpha, windowed=False).window:
             return arrived
         return converge(evaluator, arrived, self.context.settings.homotopy.iterations)

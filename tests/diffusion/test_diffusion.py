@@ -1,0 +1,78 @@
+import pytest
+import torch
+from support import normals, seeded, tensor
+
+from gpu_traj.diffusion.network import Denoiser
+from gpu_traj.diffusion.rewards import excess, rewards
+from gpu_traj.diffusion.sampling import sample
+from gpu_traj.diffusion.scaling import Scaling
+from gpu_traj.diffusion.training import Training, TrainingSettings
+
+BOUNDS = tensor([[-4, -4], [4, 4]])
+
+
+@pytest.fixture(scope="module")
+def network():
+    """Two equally common modes at x = -1 and 1, with y = the condition. The right one has thrice the reward."""
+    side, condition = normals(2, 4000).sign()
+    data = torch.stack([side, condition], 1) + 0.1 * normals(4000, 2, seed=1)
+    network, generator = Denoiser(2, 1, 48, 2, 4), seeded()
+    network.initialise(generator)
+    training = Training(
+        network, data, condition[:, None], 2 + side, TrainingSettings(steps=1200, batch=256, learning_rate=6e-3)
+    )
+    for index in range(training.steps):
+        training.step(index, generator)
+    return training.average
+
+
+@pytest.mark.parametrize("sampler", ["few-step", "ancestral", "ode"])
+def test_the_model_learns_a_conditional_mixture_and_follows_its_rewards(network, sampler):
+    condition = tensor([[-1.0], [1.0]]).repeat(300, 1)
+    x, y = sample(network, condition, BOUNDS, seeded(), sampler).T
+    assert (x > 0).double().mean() == pytest.approx(0.75, abs=0.08)
+    assert (x.abs() - 1).abs().median() < 0.1
+    assert (y - condition[:, 0]).mean().abs() < 0.03
+    assert 0.06 < (y - condition[:, 0]).std() < 0.15
+
+
+def test_the_null_condition_is_the_mixture_of_all_and_guidance_pushes_away_from_it(network):
+    condition = torch.ones(500, 1)
+    unconditional, guided = (sample(network, condition, BOUNDS, seeded(), guidance=w)[:, 1] for w in (-1.0, 3.0))
+    assert (unconditional > 0).double().mean() == pytest.approx(0.5, abs=0.12)
+    assert guided.mean() > sample(network, condition, BOUNDS, seeded())[:, 1].mean()
+
+
+def test_rewards_are_exponential_from_1_to_a_tenth_and_drop_the_worst():
+    objective = normals(100)
+    weight = rewards(objective)[objective.argsort()]
+    assert weight[[0, 89]].tolist() == pytest.approx([1.0, 0.1])
+    assert weight[90:].eq(0).all()
+    slopes = weight[:90].log().diff() / objective.sort().values[:90].diff()
+    assert slopes.std() < 1e-8
+    assert rewards(torch.ones(5), drop=0).tolist() == [1.0] * 5
+    assert excess(tensor([3, 1, 7, 9]), torch.tensor([0, 0, 2, 2]), 3).tolist() == [2, 0, 0, 2]
+
+
+@pytest.mark.parametrize("kind", ["whiten", "min-max"])
+def test_scaling_inverts_and_standardises(kind):
+    condition = normals(3000, 2).tanh()
+    x = (
+        5
+        + condition[:, :1] ** 2
+        + 1e-3 * condition[:, 1:].exp() * (normals(3000, 2, seed=1) @ tensor([[1, 3], [0, 1]]))
+    )
+    scaling = Scaling.fit(kind, x, condition)
+    z = scaling.forward(x, condition)
+    torch.testing.assert_close(scaling.inverse(z, condition), x)
+    if kind == "whiten":
+        torch.testing.assert_close(z.T.cov(), torch.eye(2, dtype=torch.float64), rtol=0, atol=0.02)
+    else:
+        torch.testing.assert_close(torch.stack(z.aminmax(dim=0)), scaling.bounds)
+
+
+@pytest.mark.parametrize("kind", ["whiten", "min-max"])
+def test_scaling_survives_data_that_are_all_one_point(kind):
+    x, condition = normals(1, 4).repeat(50, 1), torch.zeros(50, 2, dtype=torch.float64)
+    scaling = Scaling.fit(kind, x, condition)
+    torch.testing.assert_close(scaling.inverse(normals(50, 4), condition), x)

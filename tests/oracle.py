@@ -1,0 +1,129 @@
+"""An independent integrator: heyoka, with equations that it derives from the Hamiltonian."""
+
+from functools import cache
+
+import heyoka as hy
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.spatial import KDTree
+
+
+@cache
+def _integrator():
+    y = hy.make_vars(*(f"y{i}" for i in range(14)))
+    r, v, m, costates = y[:3], y[3:6], y[6], y[7:]
+    mu, c, thrust = (hy.par[i] for i in range(3))
+
+    def length(vector):
+        return hy.sqrt(hy.sum([part**2 for part in vector]))
+
+    potential = (
+        (r[0] ** 2 + r[1] ** 2) / 2.0
+        + (1.0 - mu) / length([r[0] + mu, *r[1:]])
+        + mu / length([r[0] + mu - 1.0, *r[1:]])
+    )
+    g = [hy.diff(potential, x) + coriolis for x, coriolis in zip(r, (2.0 * v[1], -2.0 * v[0], 0.0), strict=True)]
+    S = length(costates[3:6]) + costates[6] * m / c
+    H = hy.sum([p * rate for p, rate in zip(costates, [*v, *g], strict=False)]) - S * thrust / m
+    rates = [hy.diff(H, p) for p in costates] + [-hy.diff(H, x) for x in y[:7]]
+    switches, engine = [], {}
+
+    def flip(flight, sign):
+        flight.pars[2] = engine["thrust"] if sign > 0 else 0.0
+        switches.append(flight.time)
+        return True
+
+    events = [hy.t_event(S, callback=flip)]
+    return (
+        hy.taylor_adaptive(
+            list(zip(y, rates, strict=True)), np.ones(14), pars=np.ones(3), t_events=events, compact_mode=True
+        ),
+        switches,
+        engine,
+    )
+
+
+def _started(transfer, state, costates, thrust):
+    flight, switches, engine = _integrator()
+    engine["thrust"] = thrust
+    costates = np.insert(costates, [2, 4], 0.0) if len(costates) == 4 else np.asarray(costates)
+    flight.time, flight.state[:] = 0.0, [*state, 1.0, *costates, -1.0]
+    flight.pars[:] = (
+        transfer.mu,
+        transfer.exhaust_speed,
+        thrust * (np.linalg.norm(costates[3:]) > 1 / transfer.exhaust_speed),
+    )
+    flight.reset_cooldowns()
+    switches.clear()
+    return flight, switches
+
+
+def fly(transfer, costates, time):
+    """y at the end, and the switch times."""
+    flight, switches = _started(transfer, transfer.departure, costates, transfer.thrust)
+    flight.propagate_until(float(time))
+    return flight.state.copy(), list(switches)
+
+
+def path(transfer, costates, time):
+    """y as a function of time."""
+    return _started(transfer, transfer.departure, costates, transfer.thrust)[0].propagate_until(
+        float(time), c_output=True
+    )[4]
+
+
+@cache
+def orbit(transfer):
+    """The target as a function of coast time, over two periods."""
+    flight = _started(transfer, transfer.target, [0, 0, 0, 1e-3, 0, 0], 0.0)[0]
+    return flight.propagate_until(2 * transfer.target_period, c_output=True)[4]
+
+
+@cache
+def _nodes(transfer):
+    times = np.linspace(0, transfer.target_period, 3000)
+    return times, orbit(transfer)(times)[:, :6].copy()
+
+
+def distance(transfer, state):
+    if transfer.target_period is None:
+        return float(np.linalg.norm(state[:6] - transfer.target))
+    times, nodes = _nodes(transfer)
+    near, period = times[np.linalg.norm(nodes - state[:6], axis=1).argmin()], transfer.target_period
+
+    def squared(shift):
+        return ((orbit(transfer)((near + shift) % period)[:6] - state[:6]) ** 2).sum()
+
+    return float(minimize_scalar(squared, bounds=(-times[1], times[1]), options={"xatol": 1e-14}).fun ** 0.5)
+
+
+def brute_force(transfer, costates, time, weights):
+    """The least J: a grid over both times, then a bounded search around the grid's best few."""
+    flight, grid = path(transfer, costates, time), np.linspace(weights.earliest, time, 4000)
+
+    def cost(y, t):
+        return weights.kappa1 * (1 - y[..., 6] + weights.kappa2 * t)
+
+    def objective(t):
+        y = flight(t).copy()
+        return distance(transfer, y) + cost(y, t)
+
+    ys = flight(grid)
+    rough = KDTree(_nodes(transfer)[1] if transfer.target_period else [transfer.target]).query(ys[:, :6])[0] + cost(
+        ys, grid
+    )
+    padded = np.pad(rough, 1, constant_values=np.inf)
+    dips = np.flatnonzero((rough <= padded[:-2]) & (rough <= padded[2:]))
+    spans = [(grid[max(i - 30, 0)], grid[min(i + 30, len(grid) - 1)]) for i in dips[rough[dips].argsort()[:4]]]
+    return min(
+        min(minimize_scalar(objective, bounds=span, options={"xatol": 1e-10}).fun, *map(objective, span))
+        for span in spans
+    )
+
+
+def confirm(transfer, solutions, tolerance=1e-8):
+    assert len(solutions)
+    for costates, time, mass in zip(solutions.costates.numpy(), solutions.shooting_time, solutions.mass, strict=True):
+        y = fly(transfer, costates, time)[0]
+        assert distance(transfer, y) < tolerance
+        assert abs(y[6] - mass) < 1e-9
