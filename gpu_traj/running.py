@@ -14,7 +14,7 @@ from torch import Tensor
 from gpu_traj.api import as_costates, fitted
 from gpu_traj.engine.contract import Weights, spatial
 from gpu_traj.engine.distributed import shared
-from gpu_traj.engine.selection import choose_device, choose_engine
+from gpu_traj.engine.selection import choose_device
 from gpu_traj.errors import InputError, NothingFoundError
 from gpu_traj.inputs.costates import read_costates
 from gpu_traj.limits import MOST_CHAINS, MOST_ROWS, MOST_STAGES
@@ -86,7 +86,8 @@ def extend(
         )
     if not math.isfinite(to) or low <= to <= high:
         raise InputError(f"{parent} covers alpha {low:g} to {high:g}; extend it to a value outside that, not {to:g}")
-    resolved = load_settings(settings, quick, base=old.settings)
+    no_window = {"objective": {"min_flight_days": 0.0, "max_flight_days": None}}  # it was meant for the old last stage
+    resolved = load_settings([no_window, *settings], quick, base=old.settings)
     for key in ("coordinates", "width", "blocks", "features"):
         if getattr(resolved.model, key) != getattr(old.settings.model, key):
             raise InputError(f"model.{key} cannot change when a run is extended, since its model is kept")
@@ -137,7 +138,7 @@ def _execute(
         "engine": engine_name,
         "device": device.type,
     } | origin
-    with shared(choose_engine(engine_name, device), device) as engine:
+    with shared(engine_name, device) as engine:
         if engine is None:
             return None
         with claimed(folder, identity):
@@ -146,7 +147,7 @@ def _execute(
             else:
                 if not (problem.at(alphas[0]).primary_radius or problem.at(alphas[0]).secondary_radius):
                     log.warning(
-                        "The bodies have no radii, so transfers may pass through them. Name the system, or give its radii."
+                        "The bodies have no radii, so transfers may pass through them. Name the system to avoid that."
                     )
                 with Monitor(folder).open() as monitor:
                     checkpoints = Checkpoints(folder, seed, device, settings.checkpoint_seconds, monitor)
@@ -180,12 +181,12 @@ def _check_plan(problem: Problem, settings: Settings, alphas: list[float]) -> No
         raise InputError(
             f"sampling.chains times the iterations after burn-in is {rows:,}, and the limit is {5 * MOST_ROWS:,}"
         )
-    for name, run in (("sampling", sampling), ("sampling.final", sampling.final)):
-        if 0 < run.iterations < run.burn_in:
-            raise InputError(f"{name}.burn_in = {run.burn_in} should not be above {name}.iterations = {run.iterations}")
+    for name, run, spare in (("sampling", sampling, 0), ("sampling.final", sampling.final, 1)):
+        if 0 < run.iterations < run.burn_in + spare:
+            raise InputError(f"{name}.burn_in = {run.burn_in} should be below {name}.iterations = {run.iterations}")
     if settings.objective.min_flight_days >= last.max_shooting_time * last.days:
         raise InputError(
-            f"objective.min_flight_days is past the problem's longest flight, {last.max_shooting_time * last.days:.6g} days"
+            f"objective.min_flight_days is past the longest flight, {last.max_shooting_time * last.days:.6g} days"
         )
     for alpha in alphas:
         problem.at(alpha)

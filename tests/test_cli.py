@@ -142,3 +142,10 @@ def test_the_benchmark_s_peers_fly_the_same_flights(cli, tmp_path):
     assert {row["name"].split()[0] for row in rows} == {"fused", "heyoka", "scipy", "torchdiffeq"}
     assert max(row["median_error"] for row in rows) < 1e-8
     assert (tmp_path / "bench.png").exists()
+
+
+def test_an_output_that_is_a_link_is_written_through(cli, tiny_run, tmp_path):
+    (tmp_path / "link.csv").symlink_to("real.csv")
+    cli("sample", tiny_run.folder, "-n", 2, "--out", "link.csv")
+    assert (tmp_path / "link.csv").is_symlink()
+    assert len(rows_of("real.csv")) == 2

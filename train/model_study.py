@@ -9,6 +9,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import torch
 from scipy.spatial import KDTree
 
@@ -73,19 +74,18 @@ def novelty_rows() -> list[str]:
         sets[f"Samples of alpha = {middle[0]:.3f}, jitter {size:g}"] = chosen + size * spread * normal(
             chosen, generator
         )
+
+    def distance(controls: torch.Tensor, rank: int) -> str:
+        return f"{np.median(tree.query(controls / spread, k=[rank])[0]):.3f}"
+
     rows = [
-        f"| {name} | {torch.tensor(tree.query(x / spread)[0]).median():.3f} | {feasible(unseen, act.to_costates(transfer, x))} |"
-        for name, x in sets.items()
+        f"| {name} | {distance(x, 1)} | {feasible(unseen, act.to_costates(transfer, x))} |" for name, x in sets.items()
     ]
-    return [
-        *rows,
-        f"| (A training sample to its neighbour) | {torch.tensor(tree.query(known / spread, k=2)[0][:, 1]).median():.3f} | |",
-    ]
+    return [*rows, f"| (A training sample to its neighbour) | {distance(known, 2)} | |"]
 
 
-print(
-    f"| Model | Feasible at {last:g} | Feasible at {unseen:.3g} | Converged | m/s above the front | Seconds |\n{'|---' * 6}|"
-)
+print(f"| Model | Feasible at {last:g} | Feasible at {unseen:.3g} | Converged | m/s above the front | Seconds |")
+print("|---" * 6 + "|")
 print(model_row("Default: few-step, no guidance", run.model), flush=True)
 print(model_row("Ancestral, 1,000 steps", run.model, "ancestral"), flush=True)
 print(model_row("Probability-flow ODE", run.model, "ode"), flush=True)

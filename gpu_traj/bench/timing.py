@@ -78,7 +78,7 @@ def measure(quick: bool, only: list[str] | None = None) -> dict[str, Any]:
         | {"ms_per_flight": 1000 * seconds / case.batch, "median_error": error}
         for case, seconds, error in zip(cases, best, errors, strict=True)
     ]
-    notes = {name: note for name, note in _NOTES.items() if any(row["name"].split()[0] == name for row in rows)}
+    notes = {name: note for name, note in _NOTES.items() if any(case.name.startswith(name) for case in cases)}
     skipped = {name: "not installed, so skipped" for name in ("heyoka", "torchdiffeq") if not find_spec(name)}
     return {
         "machine": _machine(),
@@ -130,6 +130,8 @@ def _own_cases(
             if not wanted(name):
                 continue
             evaluator = Evaluator(transfer, choose_engine(engine, device), Integrator(method))
+            if engine == "fused" and not isinstance(evaluator.engine, FusedEngine):
+                continue  # the self-check failed, and has said why
             if on_gpu:
                 plan = [
                     (task, batch, 1)

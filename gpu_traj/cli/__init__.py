@@ -2,12 +2,12 @@
 
 import logging
 import os
-import signal
 import sys
 from collections.abc import Sequence
-from types import FrameType
 
+from gpu_traj.cli import commands
 from gpu_traj.cli.arguments import parser
+from gpu_traj.cli.interrupts import ending_on_signals
 from gpu_traj.errors import GpuTrajError
 
 
@@ -21,33 +21,26 @@ class _StandardError(logging.Handler):
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = vars(parser().parse_args(argv))
     command, log, handler = arguments.pop("command"), logging.getLogger("gpu_traj"), _StandardError()
-
-    def stop(number: int, _: FrameType | None) -> None:
-        # Every file appears atomically, so there is nothing to tidy, and unwinding could wait on a library.
-        resume = " Repeat the command to resume." if command in ("run", "extend") else ""
-        show_cursor = "\x1b[?25h" if os.isatty(2) else ""
-        os.write(2, f"{show_cursor}\nInterrupted.{resume}\n".encode())
-        os._exit(128 + number)
-
-    handlers = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
     try:
-        from gpu_traj.cli import commands
-
-        getattr(commands, command)(**arguments)
+        with ending_on_signals("Interrupted." + " Repeat the command to resume." * (command in ("run", "extend"))):
+            getattr(commands, command)(**arguments)
     except GpuTrajError as error:
         _say(f"gpu-traj: {error}")
         return error.exit_code
-    except (OSError, MemoryError) as error:
-        _say(f"gpu-traj: {error or 'out of memory'}")
+    except OSError as error:
+        _say(f"gpu-traj: {error}")
+        return GpuTrajError.exit_code
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "memory" not in str(error):  # torch has no one type for it
+            raise
+        _say(f"gpu-traj: out of memory; use fewer chains or rows. {error}")
         return GpuTrajError.exit_code
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
-        for number, previous in handlers.items():
-            signal.signal(number, previous)
     return 0
 
 

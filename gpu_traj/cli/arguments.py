@@ -10,7 +10,7 @@ def parser() -> ArgumentParser:
     top = ArgumentParser(
         prog="gpu-traj",
         description="Fuel-against-time fronts of low-thrust transfers in the circular restricted three-body problem.",
-        epilog="Exit codes: 0 success, 1 failure of the machine, 2 bad input, 3 no transfer found, 130 or 143 interrupted.",
+        epilog="Exit codes: 0 success, 1 machine failure, 2 bad input, 3 no transfer found, 130 or 143 interrupted.",
     )
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 

@@ -35,17 +35,20 @@ def extend(**options: Any) -> None:
         print_run(finished)
 
 
-def sample(folder: Path, alpha: float | None, out: Path, device: str, **options: Any) -> None:
+def sample(folder: Path, alpha: float | None, out: Path, device: str, engine: str, **options: Any) -> None:
     from gpu_traj.cli.tables import print_counts
+    from gpu_traj.engine.distributed import shared
     from gpu_traj.pipeline.results import Run
     from gpu_traj.pipeline.solutions_file import write_solutions
 
     finished = Run(folder, device)
     _check_output(out, finished.files())
     transfer = finished.problem.at(finished.alphas[-1] if alpha is None else alpha)
-    solutions = finished.sample(transfer.alpha, **options)
-    write_solutions(out, [(transfer, solutions)])
-    print_counts(solutions, out)
+    with shared(engine, finished.device) as sharing:
+        if sharing:
+            solutions = finished.sample(transfer.alpha, engine=sharing, **options)
+            write_solutions(out, [(transfer, solutions)])
+            print_counts(solutions, out)
 
 
 def evaluate(
@@ -61,12 +64,15 @@ def evaluate(
 ) -> None:
     from gpu_traj.api import checked_weights
     from gpu_traj.cli.tables import print_counts
+    from gpu_traj.engine.distributed import shared
+    from gpu_traj.engine.selection import choose_device
     from gpu_traj.pipeline.costate_files import score_file
 
     _check_output(out, [costates, Path(problem)])
-    print_counts(
-        score_file(problem, costates, out, alpha, checked_weights(kappa1, kappa2), correct, device, engine), out
-    )
+    weights, chosen = checked_weights(kappa1, kappa2), choose_device(device)
+    with shared(engine, chosen) as sharing:
+        if sharing:
+            print_counts(score_file(problem, costates, out, alpha, weights, correct, chosen, sharing), out)
 
 
 def export(folder: Path, out: Path, plot: Path | None, **choice: Any) -> None:

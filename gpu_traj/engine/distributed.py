@@ -13,6 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from gpu_traj.engine.contract import Columns, Engine, Flown, Integrator, Screened, Weights
+from gpu_traj.engine.selection import choose_engine
 from gpu_traj.errors import GpuTrajError
 from gpu_traj.problem import Transfer
 
@@ -88,7 +89,9 @@ class SharedEngine:
         with _talking():
             dist.broadcast(rows, 0)
         mine = rows[rank::size]
-        transfer = Transfer(**{key: tuple(x) if isinstance(x, list) else x for key, x in order["transfer"].items()})
+        transfer = Transfer(
+            **order["transfer"] | {key: tuple(order["transfer"][key]) for key in ("departure", "target")}
+        )
         job = (transfer, Integrator(**order["integrator"]), mine[:, :-2], mine[:, -2])
         if "weights" in order:
             result = self.local.screen(*job, Weights(**order["weights"]), mine[:, -1]).tensors()
@@ -109,9 +112,10 @@ class SharedEngine:
 
 
 @contextmanager
-def shared(engine: Engine, device: torch.device) -> Iterator[Engine | None]:
+def shared(name: str, device: torch.device) -> Iterator[Engine | None]:
     """The engine to use. On a worker it is None, and comes only when rank 0 has finished."""
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+    engine = choose_engine(name, device)
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
         yield engine
         return
     if device.type == "cuda":

@@ -28,7 +28,7 @@ def choose_device(name: str = "auto") -> torch.device:
     if not torch.cuda.is_available():
         reason = "no CUDA GPU is visible" if torch.version.cuda else "this PyTorch is built without CUDA"
         raise InputError(f"device {name} needs a GPU, but {reason}; use --device cpu")
-    number = int(index or os.environ.get("LOCAL_RANK", 0))
+    number = int(index or os.environ.get("LOCAL_RANK", "0"))
     if number >= torch.cuda.device_count():
         raise InputError(f"there is no GPU {number}; this machine has {torch.cuda.device_count()}")
     return torch.device("cuda", number)

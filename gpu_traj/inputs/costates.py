@@ -36,6 +36,8 @@ def read_costates(path: Path) -> CostateFile:
         )
     if table.header is None:
         return CostateFile(_spatial(np.array(table.columns(list(range(len(table.rows[0][1]))))), path), None)
+    if "lambda_m" in table.header and any(value != [-1] for value in table.named("lambda_m")):
+        raise InputError(f"{path}: lambda_m should be -1 in every row; divide each row's costates by -lambda_m")
     is_spatial = "lambda_rz" in table.header or "lambda_vz" in table.header
     values = np.array(table.named(*(COSTATE_NAMES if is_spatial else [COSTATE_NAMES[i] for i in IN_PLANE])))
     alpha = np.array(table.named("alpha"))[:, 0] if "alpha" in table.header else None
@@ -45,7 +47,7 @@ def read_costates(path: Path) -> CostateFile:
 def _canonical(heading: str) -> str | None:
     match = re.fullmatch(r"(?:lambda|lam|l|\u03bb)(r|v)?([xyz123])0?", heading)
     if match is None or (match[1] is None and match[2].isdigit()):
-        return "alpha" if heading == "alpha" else None
+        return {"alpha": "alpha", "lambdam": "lambda_m", "lm": "lambda_m"}.get(heading)
     return f"lambda_{match[1] or 'r'}{match[2].translate(str.maketrans('123', 'xyz'))}"
 
 

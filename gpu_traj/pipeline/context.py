@@ -10,6 +10,7 @@ from gpu_traj.engine.contract import Engine, Weights
 from gpu_traj.pipeline.checkpoints import Checkpoints
 from gpu_traj.pipeline.settings import Settings
 from gpu_traj.problem import Problem
+from gpu_traj.problem.schema import ActRanges
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import Solutions, no_solutions
 
@@ -42,6 +43,10 @@ class Context:
     @property
     def nothing(self) -> Solutions:
         return no_solutions(self.width, self.device)
+
+    @property
+    def ranges(self) -> ActRanges | None:
+        return self.settings.search.act or self.problem.definition.search.act
 
     def evaluator(self, alpha: float, windowed: bool = True) -> Evaluator:
         """The user's window of flight times applies at the last stage alone, since days change with alpha."""

@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from gpu_traj.engine.contract import Integrator, Weights
-from gpu_traj.engine.selection import choose_device, choose_engine
+from gpu_traj.engine.contract import Engine, Integrator, Weights
 from gpu_traj.errors import InputError
 from gpu_traj.inputs.costates import read_costates
 from gpu_traj.limits import MOST_STAGES
@@ -27,11 +26,11 @@ def score_file(
     alpha: float | None,
     weights: Weights,
     correct: bool,
-    device_name: str,
-    engine_name: str,
+    device: torch.device,
+    engine: Engine,
 ) -> Solutions:
     """Without `alpha`, each row is flown at the alpha that its file gives it. Rows keep their order."""
-    device, problem, file = choose_device(device_name), load(problem_name), read_costates(path)
+    problem, file = load(problem_name), read_costates(path)
     if alpha is None and file.alpha is None and problem.has_homotopy:
         log.warning("Neither --alpha nor an alpha column is given, so the costates are flown at alpha = 0.")
     if alpha is not None and file.alpha is not None and (others := int((file.alpha != alpha).sum())):
@@ -40,11 +39,12 @@ def score_file(
     if len(np.unique(alphas)) > 10 * MOST_STAGES:
         raise InputError(f"{path} has more than the limit of {10 * MOST_STAGES:,} different alphas")
 
-    parts, rows = [], {}
+    parts: list[Solutions] = []
+    rows: dict[int, list[object]] = {}
     for transfer in [problem.at(value) for value in np.unique(alphas)]:
         places = np.flatnonzero(alphas == transfer.alpha)
         costates = torch.from_numpy(file.costates[places]).to(device)
-        evaluator = Evaluator(transfer, choose_engine(engine_name, device), Integrator("dop853"), weights)
+        evaluator = Evaluator(transfer, engine, Integrator("dop853"), weights)
         parts.append(
             solved(evaluator, evaluator.for_nearness().screen(costates)) if correct else evaluator.screen(costates)
         )

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from gpu_traj.errors import NothingFoundError
 from gpu_traj.homotopy.chains import HISTORY
+from gpu_traj.pipeline import tasks
 from gpu_traj.pipeline.context import Context, Stage, task_name
 from gpu_traj.pipeline.learning import between_stages, finetuned, model_samples
 from gpu_traj.pipeline.metrics import describe
@@ -45,7 +46,7 @@ class Job:
         fronts: dict[float, Solutions] = {}
         figures: list[dict[str, Any]] = []
         for stage in reversed(stages):
-            front, stage_figures = self._finish(homotopy, stage, model, next(iter(fronts.items()), None))
+            front, stage_figures = self._finish(stage, model, next(iter(fronts.items()), None))
             fronts, figures = {stage.alpha: front} | fronts, [stage_figures, *figures]
         if stopped is None and not len(fronts[context.alphas[-1]]):
             stopped = (
@@ -116,17 +117,16 @@ class Job:
         return between, finetuned(context, homotopy.baseline, data)
 
     def _finish(
-        self, homotopy: Homotopy, stage: Stage, model: CostateModel | None, later: tuple[float, Solutions] | None
+        self, stage: Stage, model: CostateModel | None, later: tuple[float, Solutions] | None
     ) -> tuple[Solutions, dict[str, Any]]:
         """A stage's front and figures. Refinement goes on along the homotopy, so the `later` front is brought back."""
         context, alpha = self.context, stage.alpha
         raw, corrected = model_samples(context, model, alpha) if model else (context.nothing, context.nothing)
-        archive = homotopy.polish(
-            alpha,
-            stage.archive.joined(
-                corrected, homotopy.carried_front(*later, alpha, "carry back") if later else context.nothing
-            ),
-        )
+        archive = stage.archive.joined(corrected)
+        if later:
+            archive = archive.joined(tasks.carried_front(context, later[1], later[0], alpha, "carry back"))
+        rounds = context.settings.refine.final_rounds if alpha == context.alphas[-1] else 0
+        archive = tasks.refined(context, alpha, archive, rounds, "last refine")
         front = context.checkpoints.solutions(
             task_name(alpha, "confirm"), lambda _: confirmed_front(context.evaluator(alpha), archive)
         )

@@ -1,7 +1,6 @@
 """Training the baseline model, fine-tuning it on every stage, and putting its samples to work."""
 
 import copy
-from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
@@ -118,9 +117,3 @@ def model_samples(context: Context, model: CostateModel, alpha: float) -> tuple[
 
     result = context.checkpoints.once(task_name(alpha, "model samples"), work)
     return Solutions(**section(result, "raw")), Solutions(**section(result, "corrected"))
-
-
-def rescored(context: Context, alpha: float, solutions: Solutions) -> Solutions:
-    """With J under the run's weights, for solutions that were scored under others."""
-    cost = context.evaluator(alpha).running_cost(solutions.mass, solutions.shooting_time)
-    return replace(solutions, objective=solutions.error + cost)

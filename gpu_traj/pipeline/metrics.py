@@ -36,8 +36,6 @@ def describe(
         "rate": len(points) / count if count else None,
     }
     for name, values in zip(("flight_days", "delta_v_m_s"), points.T, strict=True):
-        statistics = {"min": np.min, "max": np.max, "mean": np.mean, "std": np.std}
-        figures[name] = {
-            key: float(statistic(values)) if len(values) else None for key, statistic in statistics.items()
-        }
+        keys = ("min", "max", "mean", "std")
+        figures[name] = {key: float(getattr(values, key)()) if len(values) else None for key in keys}
     return figures | {"hypervolume": hypervolume(points, box) if box else None}

@@ -35,7 +35,7 @@ class Conditions:
 
     @classmethod
     def of(cls, times: dict[float, Tensor], planned_alphas: list[float], earlier: Self | None) -> Self:
-        """An `earlier` model's box is kept, so that its weights keep their meaning, unless the data have outgrown it."""
+        """An `earlier` model's box is kept, so that its weights keep their meaning, unless the data outgrow it."""
         ordered = [times[alpha].sort().values for alpha in sorted(times)]
         shares = torch.linspace(0, 1, _QUANTILES, dtype=torch.float64, device=ordered[0].device)
         table = torch.stack([values[(shares * (len(values) - 1)).round().long()] for values in ordered])

@@ -102,7 +102,7 @@ class Run:
         seed: int = 0,
         sampler: SamplerName | None = None,
         guidance: float | None = None,
-        engine: str = "fused",
+        engine: str | Engine = "fused",
     ) -> Solutions:
         """Draws from the fine-tuned model, scored and on request corrected. Failures keep their rows."""
         if not 0 <= count <= MOST_ROWS:
@@ -110,7 +110,7 @@ class Run:
         if guidance is not None and not 0 <= guidance <= 100:
             raise InputError(f"guidance should be from 0 to 100, not {guidance}")
         low, high = self.model.conditions.alphas[[0, -1]].tolist()
-        evaluator = self.evaluator(alpha, choose_engine(engine, self.device))
+        evaluator = self.evaluator(alpha, choose_engine(engine, self.device) if isinstance(engine, str) else engine)
         if not low <= alpha <= high:
             log.warning(
                 "alpha = %g is outside the trained range, %g to %g; expect few samples to be feasible.",
@@ -161,8 +161,8 @@ class Run:
         allowed = (days <= (max_days or math.inf)) & (delta_v <= (max_delta_v or math.inf))
         if not allowed.any():
             raise NothingFoundError(
-                f"no transfer at alpha = {alpha:g} is within that limit: the fastest takes {float(days.min()):.6g} days, "
-                f"and the cheapest {float(delta_v.min()):.6g} m/s"
+                f"no transfer at alpha = {alpha:g} is within that limit: "
+                f"the fastest takes {float(days.min()):.6g} days, and the cheapest {float(delta_v.min()):.6g} m/s"
             )
         return alpha, front[torch.where(allowed, days if max_delta_v else delta_v, math.inf).argmin()[None]]
 

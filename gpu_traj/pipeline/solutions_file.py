@@ -1,16 +1,16 @@
 """The CSV layout that every file of solutions shares."""
 
-import csv
-import io
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 
 from gpu_traj.engine.contract import Status, narrowed, spatial
+from gpu_traj.errors import InputError
 from gpu_traj.inputs.costates import COSTATE_NAMES
-from gpu_traj.inputs.text import read_text
-from gpu_traj.limits import LARGEST_TABLE_BYTES
 from gpu_traj.pipeline.storage import DamagedError, atomic
 from gpu_traj.problem import Transfer
 from gpu_traj.scoring.solutions import Solutions
@@ -42,14 +42,17 @@ def write_solutions(path: Path, parts: Iterable[tuple[Transfer, Solutions]]) -> 
 
 
 def read_numbers(path: Path, names: Sequence[str]) -> torch.Tensor:
-    """[rows, names] from a file that `write_csv` wrote. A status word becomes its number."""
+    """[rows, names] from a file that `write_csv` wrote, of any size. A status word becomes its number."""
     try:
-        header, *rows = csv.reader(io.StringIO(read_text(path, LARGEST_TABLE_BYTES)))
-        places = [header.index(name) for name in names]
-        values = [[_WORDS.index(row[i]) if row[i] in _WORDS else float(row[i]) for i in places] for row in rows if row]
-    except (ValueError, IndexError, csv.Error) as error:
+        with path.open(encoding="utf-8-sig") as file, warnings.catch_warnings(action="ignore"):  # it may have no rows
+            header = file.readline().strip().split(",")
+            words: Any = {header.index("status"): _WORDS.index} if "status" in names else None
+            values = np.loadtxt(file, delimiter=",", usecols=[header.index(name) for name in names], converters=words)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    except ValueError as error:
         raise DamagedError(f"{path} is not as the run wrote it: {error}") from None
-    return torch.tensor(values, dtype=torch.float64).reshape(-1, len(names))
+    return torch.from_numpy(values.reshape(-1, len(names)))
 
 
 def read_solutions(path: Path, width: int, device: torch.device) -> dict[float, Solutions]:
@@ -66,6 +69,7 @@ def read_solutions(path: Path, width: int, device: torch.device) -> dict[float, 
         "status",
     ]
     table = read_numbers(path, names).to(device)
-    times_and_scores = table[:, 7:12].T
-    solutions = Solutions(narrowed(table[:, 1:7], width), *times_and_scores, table[:, 12].long(), table[:, 13].long())
+    shooting_time, coast_time, error, objective, mass, switches, status = table[:, 7:].T
+    costates = narrowed(table[:, 1:7], width)
+    solutions = Solutions(costates, shooting_time, coast_time, error, objective, mass, switches.long(), status.long())
     return {alpha: solutions[table[:, 0] == alpha] for alpha in dict.fromkeys(table[:, 0].tolist())}

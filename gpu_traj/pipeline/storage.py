@@ -40,10 +40,11 @@ def writing(path: Path) -> Iterator[None]:
 @contextmanager
 def atomic(path: Path) -> Iterator[IO[bytes]]:
     """A file that replaces `path` only once it is complete and on disk."""
-    if path.exists() and not path.is_file():  # /dev/stdout, say, which must not be replaced
+    if (path.exists() and not path.is_file()) or path.parent == Path("/dev"):  # a stream must not be replaced
         with writing(path), path.open("wb") as stream:
             yield stream
         return
+    path = path.resolve() if path.is_symlink() else path
     partial = path.with_name(path.name + PARTIAL)
     try:
         with writing(path):
@@ -90,7 +91,9 @@ def read_tensors(path: Path, device: torch.device) -> tuple[dict[str, Tensor], d
             tensors = {name: file.get_tensor(name).clone() for name in names}
         facts = dict(json.loads(metadata["facts"]))
         version, is_intact = facts.pop("format_version"), metadata["sha256"] == _digest(tensors, metadata["facts"])
-    except (safetensors.SafetensorError, OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+    except OSError as error:
+        raise GpuTrajError(f"cannot read {path}: {error}") from None
+    except (safetensors.SafetensorError, ValueError, KeyError, TypeError, RuntimeError) as error:
         raise DamagedError(f"{path} is damaged: {error}") from None
     if not is_intact:
         raise DamagedError(f"{path} is damaged: its checksum is wrong")

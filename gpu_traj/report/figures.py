@@ -1,5 +1,7 @@
 """Pictures of a whole run."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from matplotlib import colormaps
@@ -78,7 +80,12 @@ def clouds(run: Run) -> Figure | None:
     figure, half = new_figure(12, 6.5), run.width // 2
     axes, centre = figure.subplots(2, half), act.mean_angle(transfer, next(iter(sets.values())))
     for name, costates in sets.items():
-        style = {"color": BLUE if name == "MCMC" else ORANGE, "markersize": 2, "alpha": 0.4, "label": name}
+        style: dict[str, Any] = {
+            "color": BLUE if name == "MCMC" else ORANGE,
+            "markersize": 2,
+            "alpha": 0.4,
+            "label": name,
+        }
         plain, controls = (
             thinned(rows.cpu().numpy()) for rows in (costates, act.from_costates(transfer, costates, centre))
         )

@@ -43,7 +43,7 @@ def cost_line(run: Run) -> str:
     for stage in run.summary["stages"]:
         if stage["front"]["hypervolume"] is not None:
             line += (
-                f" Hypervolume at alpha = {stage['alpha']:g}: {stage['front']['hypervolume']:.4f} for the converged front,"
-                f" {stage['samples']['hypervolume']:.4f} for the feasible samples."
+                f" Hypervolume at alpha = {stage['alpha']:g}: {stage['front']['hypervolume']:.4f} for the converged"
+                f" front, {stage['samples']['hypervolume']:.4f} for the feasible samples."
             )
     return line

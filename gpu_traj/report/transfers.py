@@ -17,7 +17,8 @@ def caption(trajectory: Trajectory) -> str:
     transfer, solution = trajectory.transfer, trajectory.solution
     days, delta_v = float(solution.flight_days(transfer)), float(solution.delta_v_m_s(transfer))
     fuel = (1 - float(solution.mass)) * transfer.mass_kg
-    return f"alpha {transfer.alpha:g}, {days:.2f} days, {delta_v:.2f} m/s, {fuel:.4g} kg of fuel, {len(trajectory.switch_times)} switches"
+    figures = f"{days:.2f} days, {delta_v:.2f} m/s, {fuel:.4g} kg of fuel, {len(trajectory.switch_times)} switches"
+    return f"alpha {transfer.alpha:g}, {figures}"
 
 
 def plot(trajectory: Trajectory, path: str | PathLike[str] | None = None) -> Figure:

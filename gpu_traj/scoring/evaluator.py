@@ -59,6 +59,12 @@ class Evaluator:
     def running_cost(self, mass: Tensor, shooting_time: Tensor) -> Tensor:
         return self.weights.kappa1 * (1 - mass + self.weights.kappa2 * shooting_time)
 
+    def rescored(self, solutions: Solutions) -> Solutions:
+        """With J under these weights, for solutions that were scored under others."""
+        return replace(
+            solutions, objective=solutions.error + self.running_cost(solutions.mass, solutions.shooting_time)
+        )
+
     def screen(self, costates: Tensor, cutoff: Tensor | None = None, latest: Tensor | None = None) -> Solutions:
         """J* and the times that give it. A row whose J* is above its cut-off gets an infinite one."""
         time = costates.new_full((len(costates),), self.window[1]) if latest is None else latest

@@ -88,7 +88,8 @@ def _frame(transfer: Transfer, device: torch.device) -> tuple[Tensor, Tensor, Te
     frame, turning = np.eye(3), np.zeros((3, 3))  # a start with no heading keeps the axes
     if np.hypot(*velocity[:2]) > 1e-6:
         up = np.array([0.0, 0.0, 1.0])
-        for row, (vector, rate) in enumerate([(velocity, acceleration), np.cross(up, [velocity, acceleration])]):
+        left, left_rate = np.cross(up, velocity), np.cross(up, acceleration)
+        for row, (vector, rate) in enumerate([(velocity, acceleration), (left, left_rate)]):
             frame[row] = vector / np.linalg.norm(vector)
             turning[row] = (rate - frame[row] * (frame[row] @ rate)) / np.linalg.norm(vector)
         frame[2] = np.cross(frame[0], frame[1])

@@ -21,13 +21,13 @@ from gpu_traj.search import draws
 from gpu_traj.search.corrector import ARRIVED, converge, correct
 from gpu_traj.search.population import best_in_bins, cheapest_in_bins, drawn_evenly
 
-_PATIENCE = 4  # times the planned rounds, while too little has been found
 _ENOUGH = 20
 
 
 class SearchSettings(Section):
     rounds: Annotated[int, Field(ge=1, le=MOST_ITERATIONS)] = 6
     later_rounds: Annotated[int, Field(ge=0, le=MOST_ITERATIONS)] = 1  # at each later stage, if there are no ranges
+    patience: Annotated[int, Field(ge=1, le=1000)] = 4  # times the rounds, without ranges, while too little is found
     draws: Annotated[int, Field(ge=8, le=MOST_CHAINS)] = 4000  # in each round
     corrected_share: Annotated[float, Field(gt=0, le=1)] = 0.08
     iterations: Annotated[int, Field(ge=0, le=1000)] = 40  # of the corrector
@@ -46,7 +46,7 @@ class ColdStart:
 
     def __post_init__(self) -> None:
         self.evaluator = self.evaluator.for_nearness()
-        self.steps = self.settings.rounds * (_PATIENCE if self.patient else 1)
+        self.steps = self.settings.rounds * (self.settings.patience if self.patient else 1)
         self.tried, self.draws = self.known[:0], 0
 
     @property
@@ -100,7 +100,7 @@ class ColdStart:
         costates = draws.broad(transfer, self._blank(tries * effort), 0.2, generator)
         time = earliest + (latest - earliest) * log_uniform(costates[:, 0], 0.06, 1.0, generator)
         if len(parents):
-            hops = shaken(len(costates) // 2)
+            hops = shaken((len(costates) + 1) // 2)
             costates[: len(hops)] = hops.costates
             time[: len(hops)] = hops.shooting_time * (0.05 + 0.1 * normal(hops.shooting_time, generator)).exp()
         # At first the time is held, or the miss would shrink fastest by not leaving at all.

@@ -40,3 +40,11 @@ def drawn_evenly(shooting_time: Tensor, count: int, generator: torch.Generator, 
     place = time_bins(shooting_time, bins)
     crowd = torch.zeros(bins, dtype=torch.int64, device=place.device).index_add(0, place, torch.ones_like(place))
     return torch.multinomial(crowd[place].double().reciprocal(), count, replacement=True, generator=generator)
+
+
+def distinct(solutions: Solutions) -> Solutions:
+    """Without repeated costates, in the same order. Repeats have the same J, so sorting by it finds them."""
+    order = solutions.objective.argsort(stable=True)
+    is_repeat = (solutions.costates[order] == solutions.costates[order].roll(1, 0)).all(1)
+    is_repeat[:1] = False
+    return solutions[order[~is_repeat].sort().values]

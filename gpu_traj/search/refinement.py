@@ -31,7 +31,7 @@ def refine(evaluator: Evaluator, archive: Solutions, tries: int, bins: int, gene
     front = front_of(archive)
 
     def drawn(count: int) -> Solutions:
-        """From the front's two ends, to widen it; from all along it; and from dominated families, which may overtake it."""
+        """From the front's ends, to widen it; from along it; and from dominated families, which may overtake it."""
         ends = front[-(torch.arange(count // 8, device=front.mass.device) % 2)]
         members = front[drawn_evenly(front.shooting_time, (count - len(ends) + 1) // 2, generator, bins=100)]
         others = archive[drawn_evenly(archive.shooting_time, count, generator, bins=100)]
@@ -113,7 +113,7 @@ class Refinement:
     def step(self, index: int, generator: Generator) -> None:
         if not len(self.archive):
             return
-        # Short flights cost so little that a round may as well be several, and few steps expose a flight caught by a body.
+        # Short flights cost so little that a round may be several. One with far more steps is caught by a body.
         some = self.archive[:: len(self.archive) // 32 + 1]
         steps = self.evaluator.fly(some.costates, some.shooting_time, sensitivities=False).steps
         limit = min(self.evaluator.integrator.max_steps, 3 * int(steps.max()) + 200)

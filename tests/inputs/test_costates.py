@@ -28,10 +28,12 @@ FORMS = {
     "title and empty rows": "Titan guesses, 3 March 2026\n,,,\n\n" + CLEAN + "\n,,,\n",
     "title of numbers": "Run 3 of 12 on day 7\n" + CLEAN.replace(",", " "),
     "excel's hint": "sep=;\n" + CLEAN.replace(",", ";"),
-    "case and order": "Lambda_VY, LAMBDA RX ,lambda_v1,Lambda_ry (NU)\n1.5,-0.25,-2.5e-05,0.001\n-0.75,0.125,0.004,-3\n",
+    "case and order": "Lambda_VY, LAMBDA RX ,lambda_v1,Lambda_ry (NU)\n"
+    "1.5,-0.25,-2.5e-05,0.001\n-0.75,0.125,0.004,-3\n",
     "no header": ROWS,
     "title and no header": "my guesses\n" + ROWS,
-    "extra columns": ',lambda_rx,lambda_ry,note,lambda_vx,lambda_vy,\nfirst,-0.25,0.001,"a, b",-2.5e-05,1.5,\nsecond,0.125,-3,,0.004,-0.75,\n',
+    "extra columns": ",lambda_rx,lambda_ry,note,lambda_vx,lambda_vy,\n"
+    'first,-0.25,0.001,"a, b",-2.5e-05,1.5,\nsecond,0.125,-3,,0.004,-0.75,\n',
     "fortran": "-2.5D-1 1.0D-3 -2.5d-05 1.5D+00\n.125 -3. 4D-3 -7.5D-1\n",
     "typographic minus": CLEAN.replace("-", "\u2212"),
     "comments": CLEAN.replace("\n0.125", "\n# second try\n0.125"),
@@ -64,6 +66,7 @@ def test_files_as_people_save_them_read_alike(tmp_path, form):
         ("a b c d\n" + ROWS.replace(",", " "), "which costate is which"),
         (CLEAN.replace("lambda_vy", "lambda_vx"), "lambda_vx appears twice"),
         (CLEAN.replace("lambda_vy", "lamda_vy"), "lambda_vy is missing"),
+        ("lrx,lry,lvx,lvy,lambda_m\n1,2,3,4,-2\n", "lambda_m should be -1"),
         ("1,2,3,4,5\n", "5 columns"),
         (b"PK\x03\x04...", "workbook"),
     ],

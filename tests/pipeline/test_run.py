@@ -125,6 +125,7 @@ def test_every_settings_file_loads_and_those_that_claim_to_be_the_defaults_are()
         ({"sampling": {"chains": 10**6, "final": {"iterations": 10**6}}}, "limit"),
         ({"sampling": {"sampler": "nuts"}}, "gauss-newton"),
         ({"sampling": {"burn_in": 99}}, "burn_in = 99"),
+        ({"sampling": {"final": {"iterations": 2}}}, "final.burn_in = 2"),
         ({"objective": {"min_flight_days": 99}}, "longest flight"),
     ],
 )

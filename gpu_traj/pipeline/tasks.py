@@ -1,0 +1,70 @@
+"""The search, refinement, carry and sampling at one alpha, each as a task that can be resumed."""
+
+import time
+from functools import partial
+
+from torch import Tensor
+
+from gpu_traj.homotopy.chains import HISTORY, LOG_EVERY, Chains
+from gpu_traj.homotopy.passage import Passage
+from gpu_traj.pipeline.context import Context, task_name
+from gpu_traj.scoring.solutions import Solutions
+from gpu_traj.search.cold_start import ColdStart
+from gpu_traj.search.corrector import ARRIVED, converge
+from gpu_traj.search.population import cheapest_in_bins
+from gpu_traj.search.refinement import Refinement
+
+
+def searched(context: Context, alpha: float, rounds: int, known: Solutions, patient: bool) -> ColdStart:
+    settings = context.settings.search.model_copy(update={"rounds": rounds})
+    search = ColdStart(context.evaluator(alpha), settings, context.ranges, known, patient)
+    return context.checkpoints.run(task_name(alpha, "search"), search)
+
+
+def refined(context: Context, alpha: float, archive: Solutions, rounds: int, name: str) -> Solutions:
+    refinement = Refinement(context.evaluator(alpha), archive, context.settings.refine, rounds)
+    return context.checkpoints.run(task_name(alpha, name), refinement).archive
+
+
+def carried(context: Context, costates: Tensor, source: float, alpha: float, correct: bool, name: str) -> Solutions:
+    evaluator = context.evaluator(alpha)
+    passage = Passage(context.settings.homotopy, partial(context.evaluator, windowed=False))
+
+    def arrive() -> Solutions:
+        if not correct:
+            return evaluator.screen(passage.carried(costates, source, alpha))
+        arrived = passage.corrected(costates, source, alpha)
+        if evaluator.window == passage.evaluator_at(alpha).window:
+            return arrived
+        # Rows that arrive outside the user's window are corrected once more, from its nearer edge.
+        return converge(evaluator, arrived, context.settings.homotopy.iterations)
+
+    return context.checkpoints.solutions(task_name(alpha, name), lambda _: arrive())
+
+
+def carried_front(context: Context, archive: Solutions, source: float, alpha: float, name: str) -> Solutions:
+    """Those of another stage's best transfers that converge at this alpha. It counts as refinement."""
+    refine = context.settings.refine
+    if not refine.rounds:
+        return context.nothing
+    arrived = carried(context, cheapest_in_bins(archive, refine.tries // 2).costates, source, alpha, True, name)
+    return arrived[arrived.within(ARRIVED)]
+
+
+def sampled(context: Context, alpha: float, chains: Chains, first_iteration: int, name: str) -> Chains:
+    """Runs the chains, and reads their history back for TensorBoard once in each logging interval."""
+    unlogged, clock = 0, time.monotonic()
+
+    def log_history(done: int) -> None:
+        nonlocal unlogged, clock
+        unlogged += 1
+        if done % LOG_EVERY and done < chains.steps:
+            return
+        rows = chains.history[done - unlogged : done].tolist()
+        rate = unlogged * len(chains.point) / (time.monotonic() - clock)
+        for iteration, row in enumerate(rows, first_iteration + done - unlogged):
+            curves = dict(zip(HISTORY, row, strict=True)) | {"alpha": alpha, "proposals_per_second": rate}
+            context.checkpoints.monitor.scalars(iteration, {f"chains/{key}": value for key, value in curves.items()})
+        unlogged, clock = 0, time.monotonic()
+
+    return context.checkpoints.run(task_name(alpha, name), chains, log_history)

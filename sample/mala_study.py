@@ -1,0 +1,69 @@
+"""Why does MALA as printed lose the Titan family? Variations on it, on a few chains, as a Markdown table.
+
+    python sample/mala_study.py RUN_FOLDER
+
+The folder is a europa-titan run made with sample/mala.toml, whose baseline model gives the starts.
+"""
+
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+import gpu_traj
+from gpu_traj.engine.contract import Integrator
+from gpu_traj.homotopy.density import TransferDensity, solutions_at
+from gpu_traj.pipeline.model import CostateModel
+from gpu_traj.samplers import Mala, Point
+from gpu_traj.scoring.solutions import FEASIBLE
+
+PAPER_SPREAD = torch.tensor([0.0468, 0.0010, 0.0013, 0.0353], dtype=torch.float64)
+CHAINS = 64
+run = gpu_traj.Run(sys.argv[1], "cpu")
+baseline = CostateModel.load(run.folder / "baseline.safetensors", run.device)
+drawn = baseline.draw(run.problem.at(0), 2000, torch.Generator().manual_seed(0))
+
+
+def study(
+    name: str,
+    start: Tensor = drawn,
+    spread: Tensor = PAPER_SPREAD,
+    sigma: float = 0.02,
+    iterations: int = 25,
+    steer: Callable[[Tensor], Tensor] = lambda gradient: gradient,
+) -> None:
+    generator, position = torch.Generator().manual_seed(0), start[:CHAINS]
+    stages = [(k / 10, 1e4, Mala(sigma * spread, 2.5), iterations) for k in range(1, 11)]
+    for alpha, beta, sampler, steps in [*stages, (1.0, 2e5, Mala(0.005 * spread, 0.1), 100)]:
+        exact = TransferDensity(replace(run.evaluator(alpha), integrator=Integrator("dop853")), beta)
+
+        def density(
+            x: Tensor, floor: Tensor | None = None, *, derivatives: bool = False, of: TransferDensity = exact
+        ) -> Point:
+            point = of(x, floor, derivatives=derivatives)
+            return replace(point, gradient=steer(point.gradient))
+
+        state = sampler.init(density, position)
+        for _ in range(steps):
+            state, _info = sampler.step(density, state, generator)
+        position = state.position
+    end, ratio = solutions_at(state), (position[:, 0] / position[:, 3]).median()
+    print(
+        f"| {name} | {ratio:.2f} | {end.error.median():.0e} | {end.within(FEASIBLE).double().mean():.0%} |", flush=True
+    )
+
+
+print("Spread of the baseline's samples:", ", ".join(f"{value:.4f}" for value in drawn.std(0)))
+print("| Variation | lambda_rx / lambda_vy | Median miss | Feasible |\n|---|---|---|---|")
+study("As printed, with our population's spread", spread=drawn.std(0))
+study("As printed, with the paper's spread")
+study(
+    "Starts from the quarter with the smallest costates",
+    start=drawn[drawn.norm(dim=1) < drawn.norm(dim=1).quantile(0.25)],
+)
+study("Gradient normalised in scaled coordinates", steer=lambda gradient: gradient * PAPER_SPREAD)
+study("Each component of the gradient normalised alone", steer=torch.sign)
+study("Steps of 0.05, as for RWM", sigma=0.05)
+study("100 iterations a stage", iterations=100)
