@@ -2,7 +2,7 @@
 
     python train/model_study.py RUN_FOLDER
 
-Prints two Markdown tables. It fine-tunes a second model without rewards, in RUN_FOLDER-unweighted.
+Prints two Markdown tables. It also fine-tunes two models briefly, with and without rewards, in folders beside the run.
 """
 
 import sys
@@ -28,7 +28,7 @@ from gpu_traj.scoring.solutions import CONVERGED, FEASIBLE
 from gpu_traj.search import act
 from gpu_traj.search.corrector import converge
 
-COUNT = 2000
+COUNT = 1000
 run = gpu_traj.Run(sys.argv[1], "cpu")
 data, generator = run.table(SAMPLES) | run.table(BETWEEN), torch.Generator().manual_seed(0)
 last = run.alphas[-1]
@@ -36,10 +36,10 @@ middle = sorted(data, key=lambda alpha: abs(alpha - 0.55 * last))[:2]
 unseen = sum(middle) / 2  # half way between two alphas of the training data
 
 
-def without_rewards() -> CostateModel:
-    folder = Path(f"{run.folder}-unweighted")
+def retrained(rewards: str, drop: float) -> CostateModel:
+    folder = Path(f"{run.folder}-rewards-{rewards}")
     folder.mkdir(exist_ok=True)
-    settings = load_settings([{"finetune": {"rewards": "none", "drop": 0}}], base=run.settings)
+    settings = load_settings([{"finetune": {"rewards": rewards, "drop": drop, "steps": 3000}}], base=run.settings)
     with Monitor(folder).open() as monitor:
         checkpoints = Checkpoints(folder, run.summary["seed"], run.device, 60, monitor)
         context = Context(run.problem, settings, FusedEngine(), checkpoints, run.alphas, run.width, run.kappa1)
@@ -91,7 +91,8 @@ print(model_row("Ancestral, 1,000 steps", run.model, "ancestral"), flush=True)
 print(model_row("Probability-flow ODE", run.model, "ode"), flush=True)
 for weight in (0.1, 1.0):
     print(model_row(f"Guidance {weight:g}", run.model, guidance=weight), flush=True)
-print(model_row("No rewards, nothing dropped", without_rewards()), flush=True)
+print(model_row("3,000 steps with rewards", retrained("front", 0.1)), flush=True)
+print(model_row("3,000 steps without, and nothing dropped", retrained("none", 0.0)), flush=True)
 print(
     f"\n| Draws at alpha = {unseen:.3g} | Median distance to the training data | Feasible |\n|---|---|---|",
     *novelty_rows(),

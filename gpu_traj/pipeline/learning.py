@@ -1,6 +1,7 @@
 """Training the baseline model, fine-tuning it on every stage, and putting its samples to work."""
 
 import copy
+import math
 from functools import partial
 from itertools import pairwise
 
@@ -22,6 +23,7 @@ from gpu_traj.search.population import drawn_evenly, time_bins
 _LOG_EVERY = 100
 _BASELINE_ROWS = 10_000
 _REWARD_BINS = 25
+_NEVER_THINNED = 2000
 
 
 def baseline_model(context: Context, transfers: Solutions) -> CostateModel:
@@ -32,7 +34,9 @@ def baseline_model(context: Context, transfers: Solutions) -> CostateModel:
 
 
 def finetuned(context: Context, start: CostateModel | None, data: dict[float, Solutions]) -> CostateModel:
-    settings = context.settings.finetune
+    """The last stage has many times the samples of any other. It is thinned, or the rest would be learnt badly."""
+    settings, most = context.settings.finetune, 2 * sorted(map(len, data.values()))[-2:][0]
+    data = {alpha: part[:: math.ceil(len(part) / max(most, _NEVER_THINNED))] for alpha, part in data.items()}
     return _trained(context, "finetune", start, data, reward_weights(data, settings), settings)
 
 

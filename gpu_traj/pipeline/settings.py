@@ -56,7 +56,7 @@ class ModelSettings(Section):
 
 
 class FinetuneSettings(TrainingSettings):
-    steps: Annotated[int, Field(ge=0, le=MOST_STEPS)] = 12_000
+    steps: Annotated[int, Field(ge=0, le=MOST_STEPS)] = 20_000
     drop: Annotated[float, Field(ge=0, lt=1)] = 0.1
     rewards: Literal["front", "objective", "none"] = "front"
     baseline_data: bool = False
