@@ -35,12 +35,18 @@ peak:
 	build/peak $$(objdump -dC build/peak | awk '/^[0-9a-f]+ </ { on = /Dop853.*::take/ } \
 	  on && /\tv(fn?m(add|sub)|add|sub|mul|div|sqrt|rsqrt)[0-9]*pd/ { n++ } END { print n }')
 
-$(VENV)/installed: $(SOURCES)
-	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+$(VENV)/installed: $(SOURCES) | $(BIN)/python
+	@echo "Installing, and compiling the kernel: a few minutes the first time."
 	$(INSTALL) --editable .
 	touch $@
 
-$(VENV)/installed-%: $(SOURCES)
-	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(INSTALL) --editable ".[$*]"
+$(VENV)/installed-test: $(SOURCES) | $(BIN)/python
+	$(INSTALL) --editable ".[test]"
+	touch $(VENV)/installed $@
+
+$(VENV)/installed-dev: $(SOURCES) | $(BIN)/python
+	$(INSTALL) --editable ".[test,cuda,lint]"
 	touch $(VENV)/installed $(VENV)/installed-test $@
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)

@@ -41,8 +41,8 @@ extern "C" {
 
 void gpu_traj_fly(const Job* job, Progress* progress, int dimensions, int eighth_order, int screen) {
   SharedQueue queue = {progress, job->rows};
-  const auto variant = dimensions == 2 ? (eighth_order ? fly<Dop853, 2> : fly<Rk54, 2>)
-                                       : (eighth_order ? fly<Dop853, 3> : fly<Rk54, 3>);
+  const auto variant =
+      dimensions == 2 ? (eighth_order ? fly<Dop853, 2> : fly<Rk54, 2>) : (eighth_order ? fly<Dop853, 3> : fly<Rk54, 3>);
   variant(*job, queue, screen);
 }
 
@@ -53,7 +53,8 @@ int gpu_traj_lanes() { return kLanes<Pack>; }
 // 0 for the baseline, 1 for AVX2, 2 for AVX-512.
 int gpu_traj_best_instruction_set() {
 #ifdef __x86_64__
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) return 2;
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
+    return 2;
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 1;
 #endif
   return 0;

@@ -41,7 +41,8 @@ extern "C" __attribute__((visibility("default"))) int gpu_traj_launch(const char
     if (std::strcmp(variant.name, name) != 0) continue;
     blockDim.x = block;
     for (blockIdx.x = 0; blockIdx.x < grid; ++blockIdx.x) {
-      for (threadIdx.x = 0; threadIdx.x < block; ++threadIdx.x) variant.kernel(*static_cast<const Job**>(parameters[0]));
+      for (threadIdx.x = 0; threadIdx.x < block; ++threadIdx.x)
+        variant.kernel(*static_cast<const Job**>(parameters[0]));
     }
     return 0;
   }

@@ -52,7 +52,8 @@ inline Field<Real> field_at(const Job& job, const State<Real, D>& y) {
     return Body<Real>{x, inverse_square, pull, pull * (3.0 * inverse_square)};
   };
   const Real primer_squared = dot<D - 1>(&y[L::lv + 1], &y[L::lv + 1]) + (y[L::lv] * y[L::lv] + kTiny);
-  return {body(y[0] + 1.0, 1.0 - job.mu), body(y[0], job.mu), 1.0 / y[L::m], primer_squared, inverse_root(primer_squared)};
+  return {body(y[0] + 1.0, 1.0 - job.mu), body(y[0], job.mu), 1.0 / y[L::m], primer_squared,
+          inverse_root(primer_squared)};
 }
 
 // The rates of r, m and lambda_v, which need no field.
@@ -68,8 +69,8 @@ inline void linear_rates(const Job& job, const State<Real, D>& y, Real thrust, S
 
 // The rates of v, lambda_r and lambda_m.
 template <int D, class Real>
-inline void field_rates(const Job& job, const State<Real, D>& y, const Field<Real>& field,
-                                               Real thrust, State<Real, D>& f) {
+inline void field_rates(const Job& job, const State<Real, D>& y, const Field<Real>& field, Real thrust,
+                        State<Real, D>& f) {
   using L = Layout<D>;
   const Body<Real>&one = field.primary, &two = field.secondary;
   const Real* lv = &y[L::lv];

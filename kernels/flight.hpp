@@ -94,7 +94,8 @@ class Flight {
       unrolled<kGuards>([&](auto which) {
         constexpr int g = decltype(which)::value;
         if (!(doubtful[g] >> lane & 1)) return;
-        judge(g, guard<g, D>(job_, y0, f0, thrust), guard<g, D>(job_, y1, f1, thrust), h, get(remaining, lane) - h, verdict);
+        judge(g, guard<g, D>(job_, y0, f0, thrust), guard<g, D>(job_, y1, f1, thrust), h, get(remaining, lane) - h,
+              verdict);
       });
       if (verdict.retry > 0.0) {
         set(retry_step_, lane, verdict.retry);

@@ -25,8 +25,7 @@ inline Jet<Real> switching(const Job& job, const State<Real, D>& y, const State<
   const Real squared = dot<D>(p, p) + kTiny, inverse = inverse_root(squared);
   const Real growth = dot<D>(p, rate) * inverse;
   const double slow = 1.0 / job.exhaust_speed;
-  return {squared * inverse + slow * y[L::lm] * y[L::m],
-          growth + slow * (f[L::lm] * y[L::m] + y[L::lm] * f[L::m]),
+  return {squared * inverse + slow * y[L::lm] * y[L::m], growth + slow * (f[L::lm] * y[L::m] + y[L::lm] * f[L::m]),
           (dot<D>(rate, rate) + dot<D>(p, second.at) - growth * growth) * inverse + growth * f[L::m] / y[L::m]};
 }
 
@@ -44,8 +43,7 @@ inline Jet<Real> guard(const Job& job, const State<Real, D>& y, const State<Real
     Vector<Real, D> r;
     unrolled<D>([&](auto i) { r[i] = y[i]; });
     if constexpr (Which == kPrimary) r[0] += 1.0;
-    return {dot(r, r) - radius * radius, 2.0 * dot<D>(r.at, f.at),
-            2.0 * (dot<D>(f.at, f.at) + dot<D>(r.at, &f[L::v]))};
+    return {dot(r, r) - radius * radius, 2.0 * dot<D>(r.at, f.at), 2.0 * (dot<D>(f.at, f.at) + dot<D>(r.at, &f[L::v]))};
   }
 }
 
@@ -98,14 +96,14 @@ inline double first_obstacle(const Quintic& g) {
 }
 
 struct Verdict {
-  double retry = 0.0;  // if positive, take the step again with this length
+  double retry = 0.0;   // if positive, take the step again with this length
   int event = kGuards;  // otherwise this guard, if any, has its root `snap` after the step's end
   double snap = 0.0;
 };
 
 // Adds one guard's objection to the verdict on a step of length h that leaves `remaining` to fly.
-__attribute__((noinline)) inline void judge(int which, Jet<double> start, const Jet<double>& end, double h, double remaining,
-                  Verdict& verdict) {
+__attribute__((noinline)) inline void judge(int which, Jet<double> start, const Jet<double>& end, double h,
+                                            double remaining, Verdict& verdict) {
   start.value = larger(start.value, 0.0);  // rounding can leave a fresh arc a hair on the wrong side
   const double shorter = h <= kSnapTime ? h : h * first_obstacle(Quintic(start, end, h));
   const bool on_root = end.slope < 0.0 && magnitude(end.value) <= -kSnapTime * end.slope;

@@ -28,7 +28,7 @@ struct Job {
   Int* steps;              // [rows], rejected ones included
 
   // Propagation only.
-  Int columns;           // 0, the costates (4 or 6), or 14 for the whole STM
+  Int columns;  // 0, the costates (4 or 6), or 14 for the whole STM
   Int switch_capacity;
   double* y;             // [rows, 14]
   double* rate;          // [rows, 14]
@@ -38,12 +38,12 @@ struct Job {
   // Screening only.
   double kappa1, kappa2, earliest;
   Int prune;
-  Int intervals;          // of the target table; zero for a single state
-  double spacing;         // the longest distance between neighbouring landmarks
-  const double* nodes;    // [intervals + 1, 1 + 3 * 2D]: time, state, its rate, its second rate
+  Int intervals;            // of the target table; zero for a single state
+  double spacing;           // the longest distance between neighbouring landmarks
+  const double* nodes;      // [intervals + 1, 1 + 3 * 2D]: time, state, its rate, its second rate
   const double* landmarks;  // [intervals / kStride, 1 + 2D]: |state|^2, -2 state
-  const double* cutoff;   // [rows]: an objective above this is reported as infinite
-  double* score;          // [rows, 5]: objective, error, shooting time, coast time, mass
+  const double* cutoff;     // [rows]: an objective above this is reported as infinite
+  double* score;            // [rows, 5]: objective, error, shooting time, coast time, mass
 };
 
 }  // namespace gpu_traj

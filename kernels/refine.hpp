@@ -31,7 +31,11 @@ template <class Tableau, int D>
 class Refinement {
  public:
   Refinement(const Job& job, const Candidate<D>& step, Score& best)
-      : job_(job), target_{job}, step_(step), path_(job, step.y, step.h, step.thrust), best_(best),
+      : job_(job),
+        target_{job},
+        step_(step),
+        path_(job, step.y, step.h, step.thrust),
+        best_(best),
         cost_slope_(job.kappa1 * (step.thrust / job.exhaust_speed + job.kappa2) * step.h) {}
 
   void run() {
@@ -86,7 +90,8 @@ class Refinement {
         const double speed_squared = dot(q.first, q.first);
         const double stiffness = larger(speed_squared - dot(miss, q.second), 1e-3 * speed_squared);
         const double interval = target_.time(phase.interval + 1) - target_.time(phase.interval);
-        const double slide = clamped(dot(miss, q.first) / stiffness, -0.5 * kStride * interval, 0.5 * kStride * interval);
+        const double slide =
+            clamped(dot(miss, q.first) / stiffness, -0.5 * kStride * interval, 0.5 * kStride * interval);
         target_.shift(phase, slide);
         for (int i = 0; i < 2 * D; ++i) miss[i] -= slide * (q.first[i] + 0.5 * slide * q.second[i]);
         coupling = dot(p.first, q.first);
@@ -96,8 +101,13 @@ class Refinement {
     }
     const double a = dot(miss, miss), b = dot(miss, p.first), error = root(a);
     offer(theta, phase.time, error);
-    return {theta, phase, a, b, dot(p.first, p.first) + dot(miss, p.second) - coupling * phase_rate,
-            b + cost_slope_ * error, phase_rate};
+    return {theta,
+            phase,
+            a,
+            b,
+            dot(p.first, p.first) + dot(miss, p.second) - coupling * phase_rate,
+            b + cost_slope_ * error,
+            phase_rate};
   }
 
   Probe probe_from(const Probe& near, double theta) {

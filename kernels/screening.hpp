@@ -70,7 +70,8 @@ class Screening {
       const Real reached = length(mark.sight.miss) + mark.sight.doubt + mark.cost + slack;
       ceiling_ = select(counts, smaller(reached, ceiling_), ceiling_);
     }
-    for_each_lane(~below(ceiling_, bound) & ((1u << kLanes<Real>)-1), [&](int lane) { add_span(lane, get(bound, lane)); });
+    for_each_lane(~below(ceiling_, bound) & ((1u << kLanes<Real>)-1),
+                  [&](int lane) { add_span(lane, get(bound, lane)); });
 
     mark_ = mark;
     length_ = 0;

@@ -101,8 +101,9 @@ inline Real lower_bound(const Job& job, const Mark<Real, D>& from, const Mark<Re
     bend1[i] = end.miss[i] - 2.0 * inner1[i] + inner0[i];
   });
   const Real unit = inverse_root(dot(direction, direction) + kTiny), rise = (to.cost - from.cost) * (1.0 / 3.0);
-  const Real hull = smaller(smaller(unit * dot(direction, start.miss), unit * dot(direction, inner0) + rise),
-                            smaller(unit * dot(direction, inner1) + 2.0 * rise, unit * dot(direction, end.miss) + 3.0 * rise));
+  const Real hull =
+      smaller(smaller(unit * dot(direction, start.miss), unit * dot(direction, inner0) + rise),
+              smaller(unit * dot(direction, inner1) + 2.0 * rise, unit * dot(direction, end.miss) + 3.0 * rise));
   const Real bend = dot(bend0, bend0) + dot(bend1, bend1) + kTiny;
   const Real nearest = hull - 0.25 * bend * inverse_root(bend) - (start.doubt + end.doubt);
 

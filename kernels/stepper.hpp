@@ -54,8 +54,7 @@ inline void combine(const Vector<Real, N>* k, Vector<Real, N>& sum) {
 // A stage's point is built in two halves. The mass is linear in time, and no rate depends on
 // lambda_m, so only the step's end needs it.
 template <class Tableau, int Row, int D, class Real>
-inline void stage_positions(const State<Real, D>& y, Real h, const State<Real, D>* k,
-                                                   State<Real, D>& point) {
+inline void stage_positions(const State<Real, D>& y, Real h, const State<Real, D>* k, State<Real, D>& point) {
   using L = Layout<D>;
   constexpr double fraction = Row == Tableau::stages - 1 ? 1.0 : stage_time<Tableau>(Row);
   State<Real, D> sum;
@@ -65,8 +64,7 @@ inline void stage_positions(const State<Real, D>& y, Real h, const State<Real, D
 }
 
 template <class Tableau, int Row, int D, class Real>
-inline void stage_velocities(const State<Real, D>& y, Real h, const State<Real, D>* k,
-                                                    State<Real, D>& point) {
+inline void stage_velocities(const State<Real, D>& y, Real h, const State<Real, D>* k, State<Real, D>& point) {
   using L = Layout<D>;
   constexpr unsigned kWanted = L::velocities | (Row == Tableau::stages - 1 ? L::mass_costate : 0);
   State<Real, D> sum;
@@ -77,8 +75,8 @@ inline void stage_velocities(const State<Real, D>& y, Real h, const State<Real, 
 // Stages 1 to Count - 1 from point[0] and k[0]. A stage's field needs nothing from the field before
 // it, so it is started one stage early and its square roots overlap with other work.
 template <class Tableau, int Count, int D, class Real>
-inline void run_stages(const Job& shared, Real h, Real thrust, State<Real, D>* point,
-                                              State<Real, D>* k, Field<Real>* field) {
+inline void run_stages(const Job& shared, Real h, Real thrust, State<Real, D>* point, State<Real, D>* k,
+                       Field<Real>* field) {
   Job job;  // a private copy of what the rates read, which the stores below cannot alias
   job.mu = shared.mu;
   job.exhaust_speed = shared.exhaust_speed;
@@ -111,7 +109,8 @@ struct Step {
     constexpr unsigned kInexact = L::positions | L::velocities | L::mass_costate;
     State<Real, D> error, coarse_error;
     combine<Tableau, kError, 0, Tableau::stages, kInexact>(k, error);
-    if constexpr (Tableau::has_coarse_error) combine<Tableau, kCoarseError, 0, Tableau::stages, kInexact>(k, coarse_error);
+    if constexpr (Tableau::has_coarse_error)
+      combine<Tableau, kCoarseError, 0, Tableau::stages, kInexact>(k, coarse_error);
     Real fine = {}, coarse = {};
     for_components<kInexact, L::size>([&](auto i) {
       const Real scale = rough_inverse(kSmallComponent + magnitude(point[kLast][i]));
@@ -124,7 +123,8 @@ struct Step {
 
   // Moves sensitivity columns through the step just taken. They take no part in error control, so
   // asking for them never changes the trajectory.
-  __attribute__((noinline, flatten)) void carry(const Job& job, unsigned lanes, Real h, Real thrust, State<Real, D>* columns) const {
+  __attribute__((noinline, flatten)) void carry(const Job& job, unsigned lanes, Real h, Real thrust,
+                                                State<Real, D>* columns) const {
     Jacobian<Real, D> A[kLast];
     A[0].evaluate(point[0], field_at<D>(job, point[0]), thrust);
     for (int s = 1; s < kLast; ++s) A[s].evaluate(point[s], field[s], thrust);

@@ -67,7 +67,9 @@ struct Target {
     const double h = b[0] - a[0], inverse = 1.0 / h, fraction = (phase.time - a[0]) * inverse;
     CurvePoint<double, D> p;
     for (int i = 0; i < 2 * D; ++i) {
-      const auto jet = [&](const double* row) { return Jet<double>{row[1 + i], row[1 + 2 * D + i], row[1 + 4 * D + i]}; };
+      const auto jet = [&](const double* row) {
+        return Jet<double>{row[1 + i], row[1 + 2 * D + i], row[1 + 4 * D + i]};
+      };
       const Jet<double> here = Quintic(jet(a), jet(b), h).at(fraction);
       p.x[i] = here.value;
       p.first[i] = here.slope * inverse;

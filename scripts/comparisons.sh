@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # The paper's comparisons as docs/results.md reports them, into runs/. It can be resumed like any run.
-# All but MALA as printed use fewer chains and DOP853; with FULL=1 all use the paper's 1,920 chains and RK54.
+# All but MALA as printed use DOP853, and RWM and HMC fewer chains.
+# With FULL=1 all use the paper's 1,920 chains and RK54.
 set -uo pipefail
 sample=$(dirname "$0")/../sample
 mkdir -p runs
@@ -15,9 +16,9 @@ run() {
 }
 
 run mala
-run mala-act 192
-for name in rwm rwm-act; do run $name 64; done
-for name in hmc hmc-act; do run $name 192; done
+run mala-act 1920
+for name in rwm rwm-act; do run $name 48; done
+for name in hmc hmc-act; do run $name 96; done
 for name in act-original act-adapted act-refined jump corrector-only; do run $name; done
 gpu-traj run europa-titan --out runs/default
 gpu-traj compare runs/{rwm,mala,hmc,default,rwm-act,mala-act,hmc-act,corrector-only,act-original,act-adapted,act-refined,jump}

@@ -42,10 +42,14 @@ int main(int count, char** arguments) {
   volatile double half = 0.5, sink;
   double step_time = 1e9, fma_time = 1e9;
   for (int round = 0; round < 500; ++round) {
-    step_time = std::min(step_time, nanoseconds([&] { step.take(job, filled<Pack>(half * 1e-2), small); sink = step.k[12][2][0]; }));
+    step_time = std::min(step_time, nanoseconds([&] {
+                           step.take(job, filled<Pack>(half * 1e-2), small);
+                           sink = step.k[12][2][0];
+                         }));
     fma_time = std::min(fma_time, nanoseconds([&] { sink = independent_fmas(filled<Pack>(half))[0]; }));
   }
   const double peak = kChains * kLength / fma_time, reached = instructions / step_time;
-  std::printf("%d lanes. Step: %d instructions in %.0f ns, %.2f a ns. Independent FMAs: %.2f a ns. Share of peak: %.0f%%\n",
-              kLanes<Pack>, instructions, step_time, reached, peak, 100 * reached / peak);
+  std::printf(
+      "%d lanes. Step: %d instructions in %.0f ns, %.2f a ns. Independent FMAs: %.2f a ns. Share of peak: %.0f%%\n",
+      kLanes<Pack>, instructions, step_time, reached, peak, 100 * reached / peak);
 }

@@ -99,11 +99,9 @@ class SharedEngine:
             result = self.local.fly(*job, order["columns"], order["switch_capacity"]).tensors()
 
         packed = torch.cat([value.unsqueeze(-1).flatten(1).double() for value in result.values()], 1)
-        parts = [torch.empty_like(packed) for _ in range(size)] if rank == 0 else None
+        parts = [torch.empty_like(packed) for _ in range(size)]
         with _talking():
-            dist.gather(packed, parts, 0)
-        if parts is None:
-            return {}
+            dist.all_gather(parts, packed)
         columns = torch.stack(parts, 1).flatten(0, 1).split([value[0].numel() for value in result.values()], 1)
         return {
             name: column.reshape(len(rows), *value.shape[1:]).to(value.dtype).contiguous()

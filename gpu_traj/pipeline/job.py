@@ -16,7 +16,7 @@ from gpu_traj.homotopy.chains import HISTORY
 from gpu_traj.pipeline import tasks
 from gpu_traj.pipeline.context import Context, Stage, task_name
 from gpu_traj.pipeline.learning import between_stages, finetuned, model_samples
-from gpu_traj.pipeline.metrics import describe
+from gpu_traj.pipeline.metrics import describe, key_figures
 from gpu_traj.pipeline.model import CostateModel
 from gpu_traj.pipeline.results import BETWEEN, FRONT, HISTORY_FILE, MODEL, SAMPLES, Run
 from gpu_traj.pipeline.solutions_file import read_numbers, write_csv, write_solutions
@@ -53,6 +53,8 @@ class Job:
                 f"No transfer at alpha = {context.alphas[-1]:g} converged; {SAMPLES} shows how near the chains came."
             )
 
+        for index, stage_figures in enumerate(figures):
+            context.checkpoints.monitor.scalars(index, key_figures(stage_figures))
         self._write(FRONT, fronts)
         self._write(SAMPLES, {stage.alpha: stage.samples for stage in stages})
         self._write(BETWEEN, between)

@@ -39,3 +39,18 @@ def describe(
         keys = ("min", "max", "mean", "std")
         figures[name] = {key: float(getattr(values, key)()) if len(values) else None for key in keys}
     return figures | {"hypervolume": hypervolume(points, box) if box else None}
+
+
+def key_figures(stage: dict[str, Any]) -> dict[str, float]:
+    """The numbers of a stage that go to TensorBoard."""
+    front = stage["front"]
+    figures = {
+        "alpha": stage["alpha"],
+        "front_members": front["count"],
+        "fewest_days": front["flight_days"]["min"],
+        "least_delta_v": front["delta_v_m_s"]["min"],
+        "hypervolume": front["hypervolume"],
+        "samples_feasible": stage["samples"]["rate"],
+        "model_feasible": stage["model_raw"]["rate"],
+    }
+    return {f"stages/{name}": value for name, value in figures.items() if value is not None}

@@ -37,8 +37,7 @@ class Homotopy:
         alpha, settings, checkpoints = self.context.alphas[0], self.context.settings, self.context.checkpoints
         evaluator = self.context.evaluator(alpha)
         if own_costates is None:
-            search = tasks.searched(self.context, alpha, settings.search.rounds, self.context.nothing, patient=True)
-            attempts, draws = search.tried, search.draws
+            attempts, draws = tasks.searched(self.context, alpha, settings.search.rounds, self.context.nothing, True)
         else:
             near, draws = evaluator.for_nearness(), len(own_costates)
             attempts = checkpoints.solutions(
@@ -73,8 +72,8 @@ class Homotopy:
         is_lost = is_corrected and len(archive) < _FEW
         rounds = settings.search.rounds if is_lost else 0 if context.ranges else settings.search.later_rounds
         if rounds and settings.homotopy.search_again:
-            search = tasks.searched(context, alpha, rounds, archive.joined(chains), patient=is_lost)
-            archive = archive.joined(evaluator.rescored(search.found))
+            tried, _ = tasks.searched(context, alpha, rounds, archive.joined(chains), patient=is_lost)
+            archive = archive.joined(evaluator.rescored(tried[tried.within(ARRIVED)]))
         if is_corrected and not len(archive):
             raise nothing_found(evaluator, chains, are_users=False)
         archive = tasks.refined(context, alpha, archive, settings.refine.rounds, "refine")

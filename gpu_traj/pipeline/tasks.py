@@ -14,11 +14,19 @@ from gpu_traj.search.corrector import ARRIVED, converge
 from gpu_traj.search.population import cheapest_in_bins
 from gpu_traj.search.refinement import Refinement
 
+_ENOUGH = 20  # transfers
 
-def searched(context: Context, alpha: float, rounds: int, known: Solutions, patient: bool) -> ColdStart:
-    settings = context.settings.search.model_copy(update={"rounds": rounds})
-    search = ColdStart(context.evaluator(alpha), settings, context.ranges, known, patient)
-    return context.checkpoints.run(task_name(alpha, "search"), search)
+
+def searched(context: Context, alpha: float, rounds: int, known: Solutions, patient: bool) -> tuple[Solutions, int]:
+    """What the corrector made of each try, and from how many draws. A `patient` search goes on if it finds little."""
+    evaluator, settings, checkpoints = context.evaluator(alpha), context.settings.search, context.checkpoints
+    first = checkpoints.run(task_name(alpha, "search"), ColdStart(evaluator, settings, context.ranges, known, rounds))
+    missing = _ENOUGH - len(first.found)
+    if not patient or missing <= 0:
+        return first.tried, first.draws
+    longer = ColdStart(evaluator, settings, None, known.joined(first.tried), (settings.patience - 1) * rounds, missing)
+    checkpoints.run(task_name(alpha, "longer search"), longer)
+    return first.tried.joined(longer.tried), first.draws + longer.draws
 
 
 def refined(context: Context, alpha: float, archive: Solutions, rounds: int, name: str) -> Solutions:

@@ -21,8 +21,6 @@ from gpu_traj.search import draws
 from gpu_traj.search.corrector import ARRIVED, converge, correct
 from gpu_traj.search.population import best_in_bins, cheapest_in_bins, drawn_evenly
 
-_ENOUGH = 20
-
 
 class SearchSettings(Section):
     rounds: Annotated[int, Field(ge=1, le=MOST_ITERATIONS)] = 6
@@ -36,17 +34,17 @@ class SearchSettings(Section):
 
 @dataclass
 class ColdStart:
-    """Rounds of draws and correction. A `patient` search goes on past its rounds while it has found too little."""
+    """Rounds of draws and correction, which stop early once `enough` transfers have been found."""
 
     evaluator: Evaluator
     settings: SearchSettings
     ranges: ActRanges | None
     known: Solutions  # transfers and near misses to search around
-    patient: bool
+    steps: int
+    enough: float = math.inf
 
     def __post_init__(self) -> None:
         self.evaluator = self.evaluator.for_nearness()
-        self.steps = self.settings.rounds * (self.settings.patience if self.patient else 1)
         self.tried, self.draws = self.known[:0], 0
 
     @property
@@ -57,10 +55,10 @@ class ColdStart:
         """There is nothing to prepare."""
 
     def step(self, index: int, generator: Generator) -> None:
-        if index >= self.settings.rounds and len(self.found) >= _ENOUGH:
+        if len(self.found) >= self.enough:
             return
         tries = math.ceil(self.settings.corrected_share * self.settings.draws)
-        if self.ranges is not None and index < self.settings.rounds:
+        if self.ranges is not None:
             scored = self.evaluator.screen(
                 draws.in_ranges(self.evaluator.transfer, self.ranges, self._blank(self.settings.draws), generator)
             )

@@ -54,6 +54,7 @@ def test_tensorboard_has_the_curves_and_pictures(tiny_run):
     curves = ("objective", "error", "fuel", "shooting_time", "acceptance", "feasibility", "proposals_per_second")
     assert {*(f"chains/{name}" for name in curves), "loss/baseline", "loss/finetune"} <= set(events.Tags()["scalars"])
     assert [event.step for event in events.Scalars("chains/objective")] == list(range(3 * 6 + 8))
+    assert events.Scalars("stages/front_members")[-1].value == len(tiny_run.front())
     assert {"front", "transfer/fastest"} <= set(events.Tags()["images"])
 
 

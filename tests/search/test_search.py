@@ -85,9 +85,7 @@ def test_the_corrector_reaches_1e_10_holds_the_time_and_treats_rows_alike():
 @pytest.mark.parametrize("target", ["orbit", "state"])
 def test_a_cold_start_needs_no_ranges(target):
     transfer = replace(halo(), max_shooting_time=4.0, target_period=halo().target_period if target == "orbit" else None)
-    search = ColdStart(
-        evaluator_of(transfer), SearchSettings(draws=600), None, no_solutions(6, torch.device("cpu")), False
-    )
+    search = ColdStart(evaluator_of(transfer), SearchSettings(draws=600), None, no_solutions(6, torch.device("cpu")), 1)
     search.step(0, seeded())
     oracle.confirm(transfer, search.found[:3])
 
