@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Time and peak memory of five MALA iterations at Titan: python scripts/scaling.py CHAINS"""
+"""Time and peak memory of three MALA iterations at Titan: python scripts/scaling.py CHAINS"""
 
 import resource
 import sys
@@ -14,7 +14,7 @@ from gpu_traj.homotopy.chains import Chains, SamplingSettings
 from gpu_traj.scoring.evaluator import Evaluator
 
 transfer, start = titan_flights(int(sys.argv[1]), 90.0)
-settings = SamplingSettings(sampler="mala", iterations=5, burn_in=0, beta=1e4, sigma=0.02)
+settings = SamplingSettings(sampler="mala", iterations=3, burn_in=0, beta=1e4, sigma=0.02)
 chains = Chains(Evaluator(transfer, FusedEngine(), Integrator("dop853")), settings, start, start.std(0), True)
 generator, began = torch.Generator().manual_seed(0), time.perf_counter()
 chains.start(generator)
