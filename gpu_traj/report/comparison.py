@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpu_traj.pipeline.metrics import hypervolume, trade_points
-from gpu_traj.pipeline.results import Run
+from gpu_traj.pipeline.results import FRONT, SAMPLES, Run
 from gpu_traj.pipeline.storage import atomic
 from gpu_traj.problem.schema import Box
 from gpu_traj.report.canvas import GREY, ORANGE, labelled, new_figure, save
@@ -38,14 +38,9 @@ _LAYOUTS = {
 
 def write_comparison(runs: list[Run], table_path: Path, picture_path: Path) -> tuple[list[str], list[list[str]]]:
     """Writes the table and the picture, and returns the table as text."""
-    transfers = [run.problem.at(run.alphas[-1]) for run in runs]
-    if len(set(transfers)) > 1:
+    if len({run.problem.at(_goal(run)) for run in runs}) > 1:
         log.warning("These runs end on different transfers, so their figures measure different things.")
-    fronts = [trade_points(transfer, run.front()) for run, transfer in zip(runs, transfers, strict=True)]
-    clouds = [
-        trade_points(transfer, run.samples()[run.samples().within(FEASIBLE)])
-        for run, transfer in zip(runs, transfers, strict=True)
-    ]
+    fronts, clouds = [_points(run, FRONT) for run in runs], [_points(run, SAMPLES) for run in runs]
     names = [run.folder.resolve().name for run in runs]
     names = names if len(set(names)) == len(names) else [str(run.folder) for run in runs]
     rows = [_figures(run) for run in runs]
@@ -77,14 +72,26 @@ def write_comparison(runs: list[Run], table_path: Path, picture_path: Path) -> t
     ]
 
 
+def _goal(run: Run) -> float:
+    """The alpha that the run set out for, which it may not have reached."""
+    return float(run.summary.get("extended_to", run.problem.has_homotopy))
+
+
+def _points(run: Run, table: str) -> np.ndarray:
+    found = run.table(table).get(_goal(run))
+    return trade_points(run.problem.at(_goal(run)), found[found.within(FEASIBLE)]) if found else np.zeros((0, 2))
+
+
 def _figures(run: Run) -> dict[str, Any]:
     """A run without MCMC is judged by what its corrector made of its draws."""
     stage, total = run.summary["stages"][-1], run.summary["timings"]["total"]
     found = stage["samples"] if stage["samples"]["count"] else stage["attempts"]
-    spreads = [found[name][key] for name in ("delta_v_m_s", "flight_days") for key in ("mean", "std")]
-    counts = [found["within_tolerance"], found["rate"], found["hypervolume"], stage["front"]["hypervolume"]]
+    results = [found[name][key] for name in ("delta_v_m_s", "flight_days") for key in ("mean", "std")]
+    results += [found["within_tolerance"], found["rate"], found["hypervolume"], stage["front"]["hypervolume"]]
+    if stage["alpha"] != _goal(run):
+        results = [None] * 4 + [0, 0.0, 0.0, 0.0]
     costs = [total["flights"], total["sensitivity_flights"], total["cpu_seconds"]]
-    return dict(zip(_LAYOUTS, [stage["alpha"], *spreads, *counts, *costs], strict=True))
+    return dict(zip(_LAYOUTS, [_goal(run), *results, *costs], strict=True))
 
 
 def _as_text(name: str) -> str:

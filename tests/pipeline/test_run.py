@@ -9,6 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import gpu_traj
 from gpu_traj import InputError, NothingFoundError, Run
 from gpu_traj.pipeline.settings import Settings, load_settings
+from gpu_traj.report.comparison import write_comparison
 
 COLUMNS = (
     "alpha,lambda_rx,lambda_ry,lambda_rz,lambda_vx,lambda_vy,lambda_vz,shooting_time,coast_time,error,objective,"
@@ -167,6 +168,8 @@ def test_a_homotopy_that_runs_out_keeps_the_stages_before(tmp_path, no_report):
             tmp_path / "run", NO_MODEL, {"search": {"draws": 200, "iterations": 20}}, problem=tmp_path / "problem.toml"
         )
     assert Run(tmp_path / "run").alphas == [0.0, 0.5]
+    write_comparison([Run(tmp_path / "run")], tmp_path / "table.csv", tmp_path / "plot.png")
+    assert [(row["alpha"], row["feasible"]) for row in rows_of(tmp_path / "table.csv")] == [("1.0", "0")]
 
 
 @pytest.mark.parametrize("name", ["halo-to-halo", "lyapunov-from-catalogue", "europa-half-thrust"])
