@@ -77,7 +77,7 @@ class Homotopy:
         if is_corrected and not len(archive):
             raise nothing_found(evaluator, chains, are_users=False)
         archive = tasks.refined(context, alpha, archive, settings.refine.rounds, "refine")
-        self._settle(alpha, chains, len(chains), chains, archive)
+        self._settle(alpha, chains, settings.sampling.chains, chains, archive)
 
     def _first_chains(self, data: Solutions, generator: Generator) -> Solutions:
         settings, evaluator = self.context.settings, self.context.evaluator(self.context.alphas[0])
