@@ -7,7 +7,7 @@ The folder is a europa-titan run made with sample/mala.toml, whose baseline mode
 
 import sys
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -20,10 +20,20 @@ from gpu_traj.samplers import Mala, Point
 from gpu_traj.scoring.solutions import FEASIBLE
 
 PAPER_SPREAD = torch.tensor([0.0468, 0.0010, 0.0013, 0.0353], dtype=torch.float64)
-CHAINS = 64
+CHAINS = 32
 run = gpu_traj.Run(sys.argv[1], "cpu")
 baseline = CostateModel.load(run.folder / "baseline.safetensors", run.device)
 drawn = baseline.draw(run.problem.at(0), 2000, torch.Generator().manual_seed(0))
+
+
+@dataclass(frozen=True)
+class Steered:
+    exact: TransferDensity
+    steer: Callable[[Tensor], Tensor]
+
+    def __call__(self, position: Tensor, floor: Tensor | None = None, *, derivatives: bool = False) -> Point:
+        point = self.exact(position, floor, derivatives=derivatives)
+        return replace(point, gradient=self.steer(point.gradient))
 
 
 def study(
@@ -37,14 +47,7 @@ def study(
     generator, position = torch.Generator().manual_seed(0), start[:CHAINS]
     stages = [(k / 10, 1e4, Mala(sigma * spread, 2.5), iterations) for k in range(1, 11)]
     for alpha, beta, sampler, steps in [*stages, (1.0, 2e5, Mala(0.005 * spread, 0.1), 100)]:
-        exact = TransferDensity(replace(run.evaluator(alpha), integrator=Integrator("dop853")), beta)
-
-        def density(
-            x: Tensor, floor: Tensor | None = None, *, derivatives: bool = False, of: TransferDensity = exact
-        ) -> Point:
-            point = of(x, floor, derivatives=derivatives)
-            return replace(point, gradient=steer(point.gradient))
-
+        density = Steered(TransferDensity(replace(run.evaluator(alpha), integrator=Integrator("dop853")), beta), steer)
         state = sampler.init(density, position)
         for _ in range(steps):
             state, _info = sampler.step(density, state, generator)

@@ -39,7 +39,7 @@ unseen = sum(middle) / 2  # half way between two alphas of the training data
 def retrained(rewards: str, drop: float) -> CostateModel:
     folder = Path(f"{run.folder}-rewards-{rewards}")
     folder.mkdir(exist_ok=True)
-    settings = load_settings([{"finetune": {"rewards": rewards, "drop": drop, "steps": 3000}}], base=run.settings)
+    settings = load_settings([{"finetune": {"rewards": rewards, "drop": drop, "steps": 2000}}], base=run.settings)
     with Monitor(folder).open() as monitor:
         checkpoints = Checkpoints(folder, run.summary["seed"], run.device, 60, monitor)
         context = Context(run.problem, settings, FusedEngine(), checkpoints, run.alphas, run.width, run.kappa1)
@@ -91,8 +91,8 @@ print(model_row("Ancestral, 1,000 steps", run.model, "ancestral"), flush=True)
 print(model_row("Probability-flow ODE", run.model, "ode"), flush=True)
 for weight in (0.1, 1.0):
     print(model_row(f"Guidance {weight:g}", run.model, guidance=weight), flush=True)
-print(model_row("3,000 steps with rewards", retrained("front", 0.1)), flush=True)
-print(model_row("3,000 steps without, and nothing dropped", retrained("none", 0.0)), flush=True)
+print(model_row("2,000 steps with rewards", retrained("front", 0.1)), flush=True)
+print(model_row("2,000 steps without, and nothing dropped", retrained("none", 0.0)), flush=True)
 print(
     f"\n| Draws at alpha = {unseen:.3g} | Median distance to the training data | Feasible |\n|---|---|---|",
     *novelty_rows(),
