@@ -114,7 +114,10 @@ def _numbers(cells: list[str]) -> int:
 
 
 def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith(("#", "%"))
+    """A spreadsheet's #N/A or #DIV/0! in the first column is a bad value, and must not hide its row."""
+    return cells[0].startswith(("#", "%")) and not re.fullmatch(
+        r"#(N/?[AV]|[A-Z/0]+[!?]|#{3,})", cells[0] if cells[1:] else ""
+    )
 
 
 def _is_plain_numbers(cells: list[str]) -> bool:

@@ -67,6 +67,8 @@ def test_files_as_people_save_them_read_alike(tmp_path, form):
         (CLEAN.replace("lambda_vy", "lambda_vx"), "lambda_vx appears twice"),
         (CLEAN.replace("lambda_vy", "lamda_vy"), "lambda_vy is missing"),
         ("lrx,lry,lvx,lvy,lambda_m\n1,2,3,4,-2\n", "lambda_m should be -1"),
+        (CLEAN.replace("0.125", "#N/A"), "line 3: lambda_rx is '#N/A'"),
+        (CLEAN.replace("-0.25", "#DIV/0!"), "line 2: lambda_rx"),
         ("1,2,3,4,5\n", "5 columns"),
         (b"PK\x03\x04...", "workbook"),
     ],
