@@ -98,7 +98,9 @@ def test_the_paper_s_settings_run(name, tmp_path, no_report):
     fewer = {"chains": 8} | (
         {"iterations": 3, "burn_in": 1, "final": {"iterations": 3, "burn_in": 0}} if has_chains else {}
     )
-    run = tiny(tmp_path, layers[1], {"sampling": fewer, "homotopy": {"stages": 1}})
+    # Titan's kappa1 would favour not leaving at all here, and a tiny model gives no usable start.
+    suited = {"objective": {"kappa1": 0.1}, "baseline": {"steps": 0}, "search": {"rounds": 1}}
+    run = tiny(tmp_path, layers[1], suited, {"sampling": fewer, "homotopy": {"stages": 1}})
     assert (len(run.samples(1.0)) > 0, len(run.samples(0.0))) == (has_chains, 0)
     assert len(run.front())
 
