@@ -2,7 +2,7 @@
 
 import io
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -36,19 +36,31 @@ def read_costates(path: Path) -> CostateFile:
         )
     if table.header is None:
         return CostateFile(_spatial(np.array(table.columns(list(range(len(table.rows[0][1]))))), path), None)
-    if "lambda_m" in table.header and any(value != [-1] for value in table.named("lambda_m")):
+    header = _by_axis(table.header, path)
+    table = replace(table, header=header)
+    if "lambda_m" in header and any(value != [-1] for value in table.named("lambda_m")):
         raise InputError(f"{path}: lambda_m should be -1 in every row; divide each row's costates by -lambda_m")
-    is_spatial = "lambda_rz" in table.header or "lambda_vz" in table.header
+    is_spatial = "lambda_rz" in header or "lambda_vz" in header
     values = np.array(table.named(*(COSTATE_NAMES if is_spatial else [COSTATE_NAMES[i] for i in IN_PLANE])))
-    alpha = np.array(table.named("alpha"))[:, 0] if "alpha" in table.header else None
+    alpha = np.array(table.named("alpha"))[:, 0] if "alpha" in header else None
     return CostateFile(_spatial(values, path), alpha)
 
 
 def _canonical(heading: str) -> str | None:
-    match = re.fullmatch(r"(?:lambda|lam|l|\u03bb)(r|v)?([xyz123])0?", heading)
-    if match is None or (match[1] is None and match[2].isdigit()):
-        return {"alpha": "alpha", "lambdam": "lambda_m", "lm": "lambda_m"}.get(heading)
-    return f"lambda_{match[1] or 'r'}{match[2].translate(str.maketrans('123', 'xyz'))}"
+    match = re.fullmatch(r"(?:lambda|lam|l|\u03bb)(?:(r|v)?([xyz])|(r|v)([0-3])|(m|mass))0?", heading)
+    if match is None:
+        return "alpha" if heading == "alpha" else None
+    return "lambda_m" if match[5] else f"lambda_{match[1] or match[3] or 'r'}{match[2] or match[4]}"
+
+
+def _by_axis(header: list[str], path: Path) -> list[str]:
+    """Components may be numbered from 1, or from 0."""
+    digits = {name[-1] for name in header if re.fullmatch(r"lambda_[rv]\d", name)}
+    if {"0", "3"} <= digits:
+        raise InputError(f"{path}: the components are numbered from 0 to 3; name them {', '.join(COSTATE_NAMES)}")
+    is_from_zero = {"0", "1"} <= digits  # alone, lambda_v0 is more likely the initial length of lambda_v
+    axes = str.maketrans("012" if is_from_zero else "123", "xyz")
+    return [name.translate(axes) if re.fullmatch(r"lambda_[rv]\d", name) else name for name in header]
 
 
 def _array(data: bytes, path: Path) -> np.ndarray:

@@ -101,6 +101,8 @@ def _hint(text: str, message: str) -> str:
     line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
     if re.search(r"=\s*[+-]?\d+,\d", line):
         return f"\n  {line}\n  Write numbers with a decimal point and no thousands separator."
+    if re.search(r"[=,\[]\s*[+-]?(\.\d|\d+\.(?!\d))", line):
+        return f"\n  {line}\n  Write a digit on both sides of a decimal point, as in 0.5 and 1000.0."
     if "\\" in line:
         return f"\n  {line}\n  Write paths with forward slashes, or in single quotes."
     return f"\n  {line[:200]}" if line else ""
@@ -125,7 +127,7 @@ def _suggestion(model: type[BaseModel], location: tuple[Any, ...]) -> str:
     keys, table = _keys(model), tuple(location[:-1])
     elsewhere = [key for key in keys if key[-1] == location[-1]]
     if elsewhere:
-        return ".".join(elsewhere[0])
+        return ".".join(max(elsewhere, key=lambda key: key[:1] == table[:1]))  # under [end], stay there
     return ".".join((*table, nearest(str(location[-1]), [key[-1] for key in keys if key[:-1] == table])))
 
 

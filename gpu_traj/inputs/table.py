@@ -1,6 +1,8 @@
 """Delimited text whose delimiter, decimal mark and header position are not known beforehand."""
 
 import csv
+import difflib
+import logging
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,16 +12,20 @@ from gpu_traj.errors import InputError
 from gpu_traj.inputs.text import number
 from gpu_traj.limits import MOST_ROWS
 
+log = logging.getLogger(__name__)
+
 _DELIMITERS = (";", "\t", ",", "|", " ")  # in order of preference, where they fit equally well
 _TOP = 200  # lines that decide the delimiter and may hold the header
 _FEWEST_NUMBERS = 3  # in a row of data; a title may hold a year or two
+
+Row = tuple[int, list[str]]  # line number and cells
 
 
 @dataclass(frozen=True)
 class Table:
     path: Path
     header: list[str] | None  # canonical names
-    rows: list[tuple[int, list[str]]]  # line number and cells
+    rows: list[Row]
     unknown_header: list[str] | None = None  # text right above the data that names no known column
 
     def columns(self, indices: list[int]) -> list[list[float]]:
@@ -47,9 +53,11 @@ class Table:
     def named(self, *names: str) -> list[list[float]]:
         header = self.header or []
         for name in names:
-            if header.count(name) != 1:
-                fault = "appears twice" if name in header else "is missing"
-                raise InputError(f"{self.path}: the column {name} {fault}")
+            if header.count(name) > 1:
+                raise InputError(f"{self.path}: the column {name} appears twice")
+            if name not in header:
+                near = difflib.get_close_matches(name, [other for other in header if other not in names], 1, 0.8)
+                raise InputError(f"{self.path}: the column {name} is missing" + "".join(f"; is it {x}?" for x in near))
         return self.columns([header.index(name) for name in names])
 
 
@@ -68,34 +76,52 @@ def parse_table(text: str, path: Path, canonical: Callable[[str], str | None]) -
     def fit(mark: str) -> int:
         return sum(_numbers(cells) + known(cells) for _, cells in _split(lines[:_TOP], mark, path))
 
-    rows = list(_split(lines, max(_DELIMITERS, key=fit), path))
+    delimiter = max(_DELIMITERS, key=fit)
+    rows = list(_split(lines, delimiter, path))
+    _check_quotes(rows, delimiter, path)
     first = next((i for i, (_, cells) in enumerate(rows[:_TOP]) if _is_plain_numbers(cells)), _TOP)
     headers = [i for i, (_, cells) in enumerate(rows[:first]) if known(cells) >= 2 and not _is_data(cells)]
-    if headers:
-        top = max(headers, key=lambda i: (known(rows[i][1]), not _is_comment(rows[i][1])))
-        cells = rows[top][1][1:] if rows[top][1][0] in ("#", "%") else rows[top][1]
-        header = [name or cell for name, cell in zip(names(cells), cells, strict=True)]
-        body = [row for row in rows[top + 1 :] if not _is_comment(row[1]) and row[1] != cells]
-        return Table(path, header, _checked(body, len(header), path))
+    if not headers:
+        return _without_header(rows, path)
+    top = max(headers, key=lambda i: (known(rows[i][1]), not _is_comment(rows[i][1])))
+    cells = _headings(rows[top][1], delimiter)
+    header = [name or cell for name, cell in zip(names(cells), cells, strict=True)]
+    body = [row for row in _uncommented(rows[top + 1 :], path) if row[1] != rows[top][1]]
+    # Spaces leave no trace of an empty cell, so there a short row would shift its columns.
+    return Table(path, header, _checked(body, len(header), path, exactly=delimiter == " "))
 
+
+def _headings(cells: list[str], delimiter: str) -> list[str]:
+    """Without a leading "#" or "# columns:", and where spaces part the cells, without units that stand alone."""
+    text = re.sub(r"^[#%]+[\s\0]*(\w+:[\s\0]*)?" if delimiter == " " else r"^[#%]+ *\w+: *", "", "\0".join(cells))
+    return (re.sub(r"\0[(\[][^)\]]*[)\]]", "", text) if delimiter == " " else text).split("\0")
+
+
+def _without_header(rows: list[Row], path: Path) -> Table:
     first = next(
         (i for i, (_, cells) in enumerate(rows) if _is_data(cells) and 2 * _numbers(cells) > len(cells)), len(rows)
     )
-    body = [row for row in rows[first:] if not _is_comment(row[1])]
+    body = _uncommented(rows[first:], path)
     if not body:
         raise InputError(f"{path}: there are no rows of numbers")
-    # A line just above the data, and as wide, is no title: it is a damaged row or a header that we cannot read.
-    above = (
-        rows[first - 1]
-        if first and len(rows[first - 1][1]) == len(body[0][1]) and not _is_comment(rows[first - 1][1])
-        else None
-    )
-    if above and _numbers(above[1]):
-        body, above = [above, *body], None
-    return Table(path, None, _checked(body, len(body[0][1]), path), above[1] if above else None)
+    labels, width = body[0][1], len(body[0][1])
+    if body[1:] and labels[labels[0] == "" :] == [str(i) for i in range(width - (labels[0] == ""))]:
+        # pandas numbers the columns of a bare array, and by default its rows too.
+        body = [(line, cells[labels[0] == "" :]) for line, cells in body[1:]]
+        return Table(path, None, _checked(body, width - (labels[0] == ""), path))
+
+    line, above = rows[first - 1] if first else (0, [""])
+    if _is_comment(above):
+        if len(above) - (above[0] in ("#", "%")) == width:
+            log.warning("%s, line %d names no known column, so the columns are read in their usual order.", path, line)
+    elif _numbers(above) == len(above) > 1 or (_numbers(above) and len(above) == width):
+        body = [(line, above + [""] * (width - len(above))), *body]  # no title, but a damaged row
+    elif len(above) == width:
+        return Table(path, None, body, unknown_header=above)
+    return Table(path, None, _checked(body, width, path))
 
 
-def _split(lines: list[tuple[int, str]], delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+def _split(lines: list[tuple[int, str]], delimiter: str, path: Path) -> Iterator[Row]:
     texts = (line.replace("\t", " ").strip() if delimiter == " " else line for _, line in lines)
     reader = csv.reader((text + "\n" for text in texts), delimiter=delimiter, skipinitialspace=True)
     try:
@@ -129,11 +155,31 @@ def _is_data(cells: list[str]) -> bool:
     return _numbers(cells) >= _FEWEST_NUMBERS and not _is_comment(cells)
 
 
-def _checked(rows: list[tuple[int, list[str]]], width: int, path: Path) -> list[tuple[int, list[str]]]:
+def _uncommented(rows: list[Row], path: Path) -> list[Row]:
+    """A row whose label starts with # cannot be told from one that was commented out, so the user is told."""
+    doubtful = [line for line, cells in rows if _is_comment(cells) and _numbers(cells) >= _FEWEST_NUMBERS]
+    if doubtful:
+        log.warning("%s: %d rows of numbers, from line %d, are skipped as comments.", path, len(doubtful), doubtful[0])
+    return [row for row in rows if not _is_comment(row[1])]
+
+
+def _check_quotes(rows: list[Row], delimiter: str, path: Path) -> None:
+    """A quoted cell may hold several lines, but not rows of data."""
+    for line, cells in rows:
+        if any(_is_data(part.split(delimiter)) for cell in cells if "\n" in cell for part in cell.split("\n")[1:]):
+            raise InputError(f"{path}: a quotation mark that is not closed swallows the rows up to line {line}")
+
+
+def _checked(rows: list[Row], width: int, path: Path, exactly: bool = False) -> list[Row]:
     for line, cells in rows:
         if len(cells) > width:
             raise InputError(
                 f"{path}, line {line}: {len(cells)} values where {width} were expected. "
                 "If numbers have decimal commas, separate the columns with semicolons"
+            )
+        if exactly and len(cells) < width:
+            raise InputError(
+                f"{path}, line {line}: {len(cells)} values under {width} headings. "
+                "Where spaces separate the columns, each heading must be one word and no cell may be empty"
             )
     return rows

@@ -37,6 +37,12 @@ FORMS = {
     "fortran": "-2.5D-1 1.0D-3 -2.5d-05 1.5D+00\n.125 -3. 4D-3 -7.5D-1\n",
     "typographic minus": CLEAN.replace("-", "\u2212"),
     "comments": CLEAN.replace("\n0.125", "\n# second try\n0.125"),
+    "pandas without an index": "0,1,2,3\n" + ROWS,
+    "pandas": ",0,1,2,3\n0," + ROWS.replace("\n0", "\n1,0"),
+    "numbered from zero": "lambda_r0,lambda_r1,lambda_v0,lambda_v1\n" + ROWS,
+    "numbered from one": "lr1,lr2,lv1,lv2\n" + ROWS,
+    "labelled comment": "# columns: lrx lry lvx lvy cost\n" + ROWS.replace(",", " ").replace("\n", " 99\n"),
+    "units apart": "lrx [-] lry [-] lvx (NU) lvy (NU)\n" + ROWS.replace(",", " "),
     "six columns": "-0.25,0.001,0,-2.5e-05,1.5,0\n0.125,-3,0,0.004,-0.75,0",
 }
 
@@ -65,7 +71,12 @@ def test_files_as_people_save_them_read_alike(tmp_path, form):
         ("a,b,c,d\n" + ROWS, "which costate is which"),
         ("a b c d\n" + ROWS.replace(",", " "), "which costate is which"),
         (CLEAN.replace("lambda_vy", "lambda_vx"), "lambda_vx appears twice"),
-        (CLEAN.replace("lambda_vy", "lamda_vy"), "lambda_vy is missing"),
+        (CLEAN.replace("lambda_vy", "lamda_vy"), "lambda_vy is missing; is it lamda_vy"),
+        ("lrx0,lry0,lvx0,lvy0,lam_m0\n1,2,3,4,-2\n", "lambda_m should be -1"),
+        ("run id lrx lry lvx lvy\n7 1 2 3 4\n", "5 values under 6 headings"),
+        ("lrx lry lvx lvy cost\n1 2 3 4 9\n1 3 4 9\n", "line 3: 4 values under 5"),
+        ('lrx,lry,lvx,lvy,note\n1,2,3,4,"good\n5,6,7,8,bad\n', "quotation mark"),
+        ("0.1,0.2,,\n" + ROWS, "line 1: column 3 is empty"),
         ("lrx,lry,lvx,lvy,lambda_m\n1,2,3,4,-2\n", "lambda_m should be -1"),
         (CLEAN.replace("0.125", "#N/A"), "line 3: lambda_rx is '#N/A'"),
         (CLEAN.replace("-0.25", "#DIV/0!"), "line 2: lambda_rx"),
@@ -107,3 +118,15 @@ def test_any_content_gives_costates_or_a_message(tmp_path_factory, content):
         assert read(tmp_path_factory.mktemp("any"), content).costates.shape[1] == 6
     except InputError as error:
         assert "in.csv" in str(error)
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        (CLEAN + "#1,2,3,4\n", "from line 4, are skipped"),
+        ("# pvx pvy prx pry\n" + ROWS.replace(",", " "), "usual order"),
+    ],
+)
+def test_a_comment_that_may_be_more_is_pointed_out(tmp_path, caplog, content, warning):
+    assert read(tmp_path, content).costates.tolist() == EXPECTED
+    assert warning in caplog.text
