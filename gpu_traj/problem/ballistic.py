@@ -46,11 +46,11 @@ def jacobian(states: np.ndarray, mu: float) -> np.ndarray:
 
 def drift(state: np.ndarray, time: float, mu: float, **options: Any) -> Any:
     """SciPy's solution for one state."""
-    return _integrate(lambda y: rates(y, mu), state, time, **options)
+    return _integrate(lambda y: rates(y, mu), state, time, _MOST_EVALUATIONS, rtol=3e-14, atol=1e-16, **options)
 
 
-def drift_with_stm(states: np.ndarray, time: float, mu: float) -> tuple[np.ndarray, np.ndarray]:
-    """[K, 6] states after `time`, and their [K, 6, 6] state transition matrices."""
+def rough_drift_with_stm(states: np.ndarray, time: float, mu: float) -> tuple[np.ndarray, np.ndarray]:
+    """[K, 6] states after `time`, and their [K, 6, 6] transition matrices: enough digits to steer Newton's method."""
 
     def field(flat: np.ndarray) -> np.ndarray:
         block = flat.reshape(-1, 6, 7)
@@ -58,25 +58,28 @@ def drift_with_stm(states: np.ndarray, time: float, mu: float) -> tuple[np.ndarr
         return np.concatenate([rates(x, mu)[..., None], jacobian(x, mu) @ block[..., 1:]], -1).ravel()
 
     start = np.concatenate([states[..., None], np.broadcast_to(np.eye(6), (len(states), 6, 6))], -1)
-    absolute = np.full(start.shape, 1e-8)  # the matrices only steer Newton's method
-    absolute[..., 0] = 1e-16
-    end = _integrate(field, start.ravel(), time, atol=absolute.ravel()).y[:, -1].reshape(-1, 6, 7)
+    absolute = np.full(start.shape, 1e-6)
+    absolute[..., 0] = 1e-11
+    arc = _integrate(field, start.ravel(), time, _MOST_EVALUATIONS // 5, rtol=1e-8, atol=absolute.ravel())
+    end = arc.y[:, -1].reshape(-1, 6, 7)
     return end[..., 0], end[..., 1:]
 
 
-def _integrate(field: Callable[[np.ndarray], np.ndarray], start: np.ndarray, time: float, **options: Any) -> Any:
+def _integrate(
+    field: Callable[[np.ndarray], np.ndarray], start: np.ndarray, time: float, most_evaluations: int, **options: Any
+) -> Any:
     evaluations = 0
 
     def bounded(_: float, y: np.ndarray) -> np.ndarray:
         nonlocal evaluations
         evaluations += 1
         rate = field(y)
-        if evaluations > _MOST_EVALUATIONS or not np.isfinite(rate).all():
+        if evaluations > most_evaluations or not np.isfinite(rate).all():
             raise OrbitError("it falls into a body, or circles one hundreds of times")
         return rate
 
     with np.errstate(all="ignore"):
-        arc = solve_ivp(bounded, (0.0, time), start, method="DOP853", rtol=3e-14, **{"atol": 1e-16} | options)
+        arc = solve_ivp(bounded, (0.0, time), start, method="DOP853", **options)
     if not arc.success:
         raise OrbitError("it falls into a body")
     return arc

@@ -1,6 +1,7 @@
 """Downloads from JPL's Three-Body Periodic Orbit catalogue: the API's JSON or the web tool's CSV."""
 
 import json
+import logging
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,10 +14,12 @@ from gpu_traj.inputs.table import parse_table
 from gpu_traj.inputs.text import number, read_text
 from gpu_traj.limits import LARGEST_TABLE_BYTES
 from gpu_traj.problem.schema import Orbit
+from gpu_traj.problem.transfer import SECONDS_PER_DAY
+
+log = logging.getLogger(__name__)
 
 _STATE = ("x", "y", "z", "vx", "vy", "vz")
 _NOISE = 1e-10  # the catalogue prints a zero as the residual of its own corrector
-_SECONDS_PER_DAY = 86_400.0
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Catalogue:
 
     def choose(self, wanted: Orbit) -> tuple[Orbit, str]:
         """The orbit that a problem file asks for, and a description of it."""
-        key = next((key for key in ("id", "jacobi", "period", "period_days") if key in wanted.given()), None)
+        key = next((key for key in ("id", "jacobi", "period") if key in wanted.given()), None)
         if key is None and len(self.columns["id"]) > 1:
             raise InputError(f"{self.path} holds several orbits; choose one by id, jacobi, period or period_days")
         if key is not None and key not in self.columns:
@@ -38,6 +41,8 @@ class Catalogue:
         ids = self.columns["id"]
         if key == "id" and ids[row] != wanted.id:
             raise InputError(f"{self.path} has no orbit with id {wanted.id}; the nearest id is {ids[row]:.0f}")
+        if key is not None:
+            self._warn_if_beyond(key, getattr(wanted, key))
         state = [float(self.columns[name][row]) for name in _STATE]
         facts = [f"{name} {self.columns[name][row]:.8g}" for name in ("id", "jacobi", "period") if name in self.columns]
         try:
@@ -45,6 +50,14 @@ class Catalogue:
         except ValueError:
             raise InputError(f"{self.path}: the orbit with {facts[0]} is not in natural units") from None
         return orbit, f"{self.path.name}, {', '.join(facts)}"
+
+    def _warn_if_beyond(self, key: str, value: float) -> None:
+        low, high = self.columns[key].min(), self.columns[key].max()
+        if not low - 1e-3 * abs(low) <= value <= high + 1e-3 * abs(high):
+            log.warning(
+                "%s = %.6g is outside %s, which covers %.6g to %.6g in natural units; the nearest orbit is taken.",
+                *(key, value, self.path.name, low, high),
+            )
 
 
 def read_catalogue(path: Path) -> Catalogue:
@@ -60,8 +73,6 @@ def read_catalogue(path: Path) -> Catalogue:
         raise InputError(f"{path}: the mass ratio or a unit is not a possible value")
     mu, distance_km, time_s = system
     columns.setdefault("id", np.arange(rows, dtype=float))
-    if time_s:
-        columns.setdefault("period_days", columns["period"] * time_s / _SECONDS_PER_DAY)
     return Catalogue(path, columns, mu, distance_km, time_s)
 
 
@@ -75,7 +86,9 @@ def _canonical(heading: str) -> str | None:
 def _from_table(text: str, path: Path) -> tuple[dict[str, np.ndarray], list[float | None]]:
     if re.search(r"\bv?[xyz]0?\s*\(km", text[:5000], re.IGNORECASE):
         raise InputError(f"{path}: the states are in km; download the catalogue in natural units (LU, TU)")
-    table = parse_table(re.sub(r"(?i)period\s*\(days\)", "period_days", text), path, _canonical)
+    # JPL's headings become single words, so that they survive in a file whose columns are set apart by spaces.
+    text = re.sub(r"(?i)(period) *\((days)\)|(jacobi|stability|mass) (constant|index|ratio)", r"\1\3_\2\4", text)
+    table = parse_table(text, path, _canonical)
     if table.header is None:
         raise InputError(f"{path}: no header line names the columns x0, y0, z0, vx0, vy0, vz0 and Period")
     names = [name for name in (*_STATE, "id", "jacobi", "period", "period_days", "mu") if name in table.header]
@@ -85,7 +98,7 @@ def _from_table(text: str, path: Path) -> tuple[dict[str, np.ndarray], list[floa
     return columns, [
         first.get("mu"),
         None,
-        first["period_days"] * _SECONDS_PER_DAY / first["period"] if has_unit else None,
+        first["period_days"] * SECONDS_PER_DAY / first["period"] if has_unit else None,
     ]
 
 

@@ -9,14 +9,15 @@ import numpy as np
 from gpu_traj.errors import InputError
 from gpu_traj.limits import LONGEST_TIME
 from gpu_traj.problem.ballistic import OrbitError
-from gpu_traj.problem.orbits import ClosedOrbit, between, close, continued, distant_retrograde, in_phase_with, traced
+from gpu_traj.problem.orbits import ClosedOrbit, between, close, continued, distant_retrograde, traced
 from gpu_traj.problem.schema import Alternatives, End, Orbit, ProblemFile, Search
 from gpu_traj.problem.transfer import SECONDS_PER_DAY, Transfer
 
 log = logging.getLogger(__name__)
 
 STANDARD_GRAVITY = 9.80665
-_LARGEST_MOVE = 0.02  # of a typed state; beyond this, correction has found some other orbit
+# A typed state that moves further than this, or than this share of the orbit's size, has found some other orbit.
+_LARGEST_MOVE, _LARGEST_RELATIVE_MOVE = 0.02, 0.1
 _LARGEST_PERIOD_CHANGE = 0.05
 
 
@@ -127,43 +128,50 @@ class Problem:
             crossing = _line(start.dro_crossing, last.dro_crossing, alpha)
             if not 0 < crossing < 1:
                 raise InputError(f"{key}.dro_crossing = {crossing:g} should be between 0 and 1")
-            orbit = self._closed_orbit(Orbit(dro_crossing=crossing), key, mu)
+            orbit = self._closed_orbit(Orbit(dro_crossing=crossing), key, alpha)
             return orbit.state, orbit.period
         if not (start.period or start.dro_crossing or last.period or last.dro_crossing):
             return _line(np.array(start.state), np.array(last.state), alpha), None
         if not ((start.period or start.dro_crossing) and (last.period or last.dro_crossing)):
             raise InputError(f"{key} and end.{key} should both have a period, or neither")
 
-        orbit = self._closed_orbit(start, key, self._system(0.0)["mu"])
+        orbit = self._closed_orbit(start, key, 0.0)
         if end is None or alpha == 0:
             orbit = continued(orbit, mu)
         else:
-            final = self._closed_orbit(end, f"end.{key}", self._system(1.0)["mu"])
-            aligned = in_phase_with(final, orbit) if key == "target" else final
-            orbit = final if alpha == 1 else between(orbit, aligned, alpha, mu)
+            final = self._closed_orbit(end, f"end.{key}", 1.0)
+            try:
+                orbit = final if alpha == 1 else between(orbit, final, alpha, mu)
+            except OrbitError as error:
+                raise InputError(
+                    f"no periodic orbit lies between {key} and end.{key} ({error}). They should be of one family"
+                ) from None
         return orbit.state, orbit.period
 
-    def _closed_orbit(self, typed: Orbit, key: str, mu: float) -> ClosedOrbit:
+    def _closed_orbit(self, typed: Orbit, key: str, alpha: float) -> ClosedOrbit:
+        system = self._system(alpha)
+        mu = system["mu"]
         if (typed, mu) not in self._closed:
-            is_dro = typed.dro_crossing is not None
-            closed = (
-                traced(*distant_retrograde(typed.dro_crossing or 0.0, mu), mu) if is_dro else _corrected(typed, key, mu)
-            )
+            crossing = typed.dro_crossing
+            closed = traced(*distant_retrograde(crossing, mu), mu) if crossing else _corrected(typed, key, system)
             self._closed[typed, mu] = closed
         return self._closed[typed, mu]
 
 
-def _corrected(typed: Orbit, key: str, mu: float) -> ClosedOrbit:
-    guess = traced(np.array(typed.state), typed.period or 0.0, mu)
+def _corrected(typed: Orbit, key: str, system: dict[str, float]) -> ClosedOrbit:
+    guess = traced(np.array(typed.state), typed.period or 0.0, system["mu"])
     orbit = close(guess)
     move, change = float(np.linalg.norm(orbit.state - guess.state)), orbit.period - guess.period
-    if move > _LARGEST_MOVE or abs(change) > _LARGEST_PERIOD_CHANGE * guess.period:
-        raise OrbitError(f"the nearest periodic orbit is {move:.2g} away and has period {orbit.period:.6g}")
-    if np.ptp(orbit.nodes, axis=0).max() < max(move, 1e-9):
+    size = float(np.linalg.norm(np.ptp(orbit.nodes, axis=0)))
+    if size < max(min(move, _LARGEST_MOVE), 1e-9):
         raise OrbitError("it shrinks to an equilibrium point, which is a state without a period")
+    if move > min(_LARGEST_MOVE, _LARGEST_RELATIVE_MOVE * size) or abs(change) > _LARGEST_PERIOD_CHANGE * guess.period:
+        raise OrbitError(f"the nearest periodic orbit is {move:.2g} away and has period {orbit.period:.6g}")
     if orbit is not guess:
+        km, km_s = np.linalg.norm((orbit.state - guess.state).reshape(2, 3), axis=1) * system["distance_km"]
         log.warning(
-            "%s: closing the orbit moved its state by %.1e and its period by %+.1e (natural units).", key, move, change
+            "%s: closing the orbit moved its state by %.1e (%.2g km, %.2g m/s) and its period by %+.1e.",
+            *(key, move, km, 1000 * km_s / system["time_s"], change),
         )
     return orbit
 

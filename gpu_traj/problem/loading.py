@@ -5,12 +5,16 @@ import math
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
+
 from gpu_traj.errors import InputError
 from gpu_traj.inputs.document import nearest, read_toml, validated
+from gpu_traj.problem import ballistic
 from gpu_traj.problem.catalogue import Catalogue, read_catalogue
 from gpu_traj.problem.family import Problem
 from gpu_traj.problem.schema import End, Orbit, ProblemFile, System
 from gpu_traj.problem.systems import SYSTEMS
+from gpu_traj.problem.transfer import SECONDS_PER_DAY, Transfer
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +32,8 @@ def load(problem: str | PathLike[str]) -> Problem:
 
     file = validated(ProblemFile, read_toml(path), path)
     end = file.end or End()
-    system = _with_constants(file.system) if file.system.given() else _system_of_catalogue(file, path)
+    is_defined = file.system.given().keys() & {"name", "mu", "distance_km", "time_s"}
+    system = _with_constants(file.system if is_defined else _system_of_catalogue(file, path).changed_by(file.system))
     end_system = _with_constants(end.system) if end.system else None
     start_parts = {key: _written_out(getattr(file, key), key, system, path) for key in ("departure", "target")}
     end_parts = {
@@ -41,7 +46,31 @@ def load(problem: str | PathLike[str]) -> Problem:
     end = end.model_copy(update={"system": end_system, "departure": None, "target": None} | end_parts)
     has_end = any(end.model_dump(exclude_none=True).values())
     changes = {"name": file.name or path.stem, "system": system, "end": end if has_end else None}
-    return Problem(file.model_copy(update=changes | start_parts), str(path))
+    loaded = Problem(file.model_copy(update=changes | start_parts), str(path))
+    for alpha in (0.0, 1.0) if has_end else (0.0,):
+        _warn_of_oddities(loaded.at(alpha))
+    return loaded
+
+
+def _warn_of_oddities(transfer: Transfer) -> None:
+    """What can be solved, but is seldom meant."""
+    place = f"at alpha = {transfer.alpha:g}, " if transfer.alpha else ""
+    if math.dist(transfer.departure, transfer.target) < 1e-9:
+        log.warning("%sthe departure is on the target already, so the best transfer takes no time and no fuel.", place)
+    radii = {"primary": (-1.0, transfer.primary_radius), "secondary": (0.0, transfer.secondary_radius)}
+    for key in ("departure", "target"):
+        if not (period := getattr(transfer, f"{key}_period")) or not any(radius for _, radius in radii.values()):
+            continue
+        positions = ballistic.drift(getattr(transfer, key) - ballistic.secondary(transfer.mu), period, transfer.mu).y[
+            :3
+        ]
+        for body, (x, radius) in radii.items():
+            if (lowest := np.linalg.norm(positions.T - (x, 0.0, 0.0), axis=1).min()) < radius:
+                log.warning(
+                    "%sthe %s orbit passes %.0f km from the %s's centre, inside its radius with any minimum altitude, "
+                    "%.0f km. Transfers keep above that, but the orbit does not.",
+                    *(place, key, lowest * transfer.distance_km, body, radius * transfer.distance_km),
+                )
 
 
 def _with_constants(system: System) -> System:
@@ -62,17 +91,18 @@ def _system_of_catalogue(file: ProblemFile, path: Path) -> System:
     orbit = file.departure if file.departure.catalogue else file.target
     catalogue = _catalogue(orbit, path) if orbit.catalogue else None
     if catalogue is None or not (catalogue.mu and catalogue.distance_km and catalogue.time_s):
-        raise InputError(f"{path}: [system] is missing; give its name, or mu, distance_km and time_s")
+        raise InputError(f"{path}: [system] is missing or incomplete; give its name, or mu, distance_km and time_s")
     log.info("No [system] is given, so mu and the units are those of %s.", catalogue.path.name)
     name = next(
         (name for name, known in SYSTEMS.items() if math.isclose(known["mu"], catalogue.mu, rel_tol=1e-3)), None
     )
-    return _with_constants(
-        System(name=name, mu=catalogue.mu, distance_km=catalogue.distance_km, time_s=catalogue.time_s)
-    )
+    return System(name=name, mu=catalogue.mu, distance_km=catalogue.distance_km, time_s=catalogue.time_s)
 
 
 def _written_out(orbit: Orbit, key: str, system: System, path: Path) -> Orbit:
+    if orbit.period_days and system.time_s:  # the problem's days, as everywhere, and not the catalogue's
+        period = orbit.period_days * SECONDS_PER_DAY / system.time_s
+        orbit = validated(Orbit, orbit.given() | {"period": period, "period_days": None}, f"{path}: {key}.period_days")
     if orbit.catalogue is None:
         return orbit
     catalogue = _catalogue(orbit, path)

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import root_scalar
 
-from gpu_traj.problem.ballistic import OrbitError, drift, drift_with_stm, rates, secondary
+from gpu_traj.problem.ballistic import OrbitError, drift, rates, rough_drift_with_stm, secondary
 
 _SEGMENTS = 8
 _ALREADY_CLOSED = 1e-10
+_WIDE_GAP = 1e-4  # across which a rough flight is as good as an exact one
+_PHASES = 32 * _SEGMENTS
 _OFF_AXIS = [1, 3, 5]  # y, vx and vz vanish where a symmetric orbit crosses the x-z plane
 
 
@@ -22,11 +24,15 @@ class ClosedOrbit:
 
 
 def traced(state: np.ndarray, period: float, mu: float) -> ClosedOrbit:
-    """Nodes for half a period each way, which halves the growth of an unstable orbit's error."""
-    start, times = state - secondary(mu), np.arange(_SEGMENTS // 2 + 1) * (period / _SEGMENTS)
+    return ClosedOrbit(mu, state, period, _points(state, period, mu, _SEGMENTS))
+
+
+def _points(state: np.ndarray, period: float, mu: float, count: int) -> np.ndarray:
+    """Half a period is flown each way, which halves the growth of an unstable orbit's error."""
+    start, times = state - secondary(mu), np.arange(count // 2 + 1) * (period / count)
     ahead = drift(start, times[-1], mu, t_eval=times).y.T
     behind = drift(start, -times[-1], mu, t_eval=-times).y.T
-    return ClosedOrbit(mu, state, period, np.concatenate([ahead[:-1], behind[:0:-1]]))
+    return np.concatenate([ahead[:-1], behind[:0:-1]])
 
 
 def close(guess: ClosedOrbit) -> ClosedOrbit:
@@ -46,7 +52,9 @@ def close(guess: ClosedOrbit) -> ClosedOrbit:
 
     previous = np.inf
     for iteration in range(25):
-        ends, stms = drift_with_stm(nodes, period / _SEGMENTS, mu)
+        ends, stms = rough_drift_with_stm(nodes, period / _SEGMENTS, mu)
+        if np.linalg.norm(ends - np.roll(nodes, -1, axis=0)) < _WIDE_GAP:
+            ends = np.array([drift(node, period / _SEGMENTS, mu).y[:, -1] for node in nodes])
         gaps = (ends - np.roll(nodes, -1, axis=0)).ravel()
         gap = float(np.linalg.norm(gaps))
         if iteration == 0 and gap < _ALREADY_CLOSED:
@@ -78,16 +86,20 @@ def continued(orbit: ClosedOrbit, mu: float) -> ClosedOrbit:
 
 
 def between(start: ClosedOrbit, end: ClosedOrbit, alpha: float, mu: float) -> ClosedOrbit:
-    """The periodic orbit nearest to a blend of two others."""
-    nodes = start.nodes + alpha * (end.nodes - start.nodes)
-    return close(ClosedOrbit(mu, nodes[0] + secondary(mu), start.period + alpha * (end.period - start.period), nodes))
+    """The periodic orbit nearest to a blend of two others.
 
-
-def in_phase_with(orbit: ClosedOrbit, other: ClosedOrbit) -> ClosedOrbit:
-    """`orbit`, started from the node that makes it most like `other`."""
-    rolls = [np.roll(orbit.nodes, -shift, axis=0) for shift in range(_SEGMENTS)]
-    nodes = min(rolls, key=lambda rolled: float(np.linalg.norm(rolled - other.nodes)))
-    return ClosedOrbit(orbit.mu, nodes[0] + secondary(orbit.mu), orbit.period, nodes)
+    Their states may lie at different phases. Like phases are blended, and the state then moves its share
+    of the way round.
+    """
+    points = _points(end.state, end.period, end.mu, _PHASES)
+    starts = (np.arange(_PHASES)[:, None] + np.arange(0, _PHASES, _PHASES // _SEGMENTS)) % _PHASES
+    like_start = int(np.linalg.norm(points[starts] - start.nodes, axis=(1, 2)).argmin())
+    nodes = start.nodes + alpha * (points[starts[like_start]] - start.nodes)
+    orbit = close(ClosedOrbit(mu, nodes[0] + secondary(mu), start.period + alpha * (end.period - start.period), nodes))
+    lead = 0.5 - (like_start / _PHASES + 0.5) % 1  # of the end's state, in periods, the shorter way round
+    if not lead:
+        return orbit
+    return traced(drift(orbit.nodes[0], alpha * lead * orbit.period, mu).y[:, -1] + secondary(mu), orbit.period, mu)
 
 
 def distant_retrograde(crossing: float, mu: float) -> tuple[np.ndarray, float]:
@@ -105,8 +117,8 @@ def distant_retrograde(crossing: float, mu: float) -> tuple[np.ndarray, float]:
             raise OrbitError("no distant retrograde orbit crosses there")
         return arc.y_events[0][0], float(arc.t_events[0][0])
 
-    # This tends to a Kepler circle's speed close in, and to an epicycle's far out.
-    guess = crossing + np.hypot(crossing, np.sqrt(mu / crossing))
+    # This tends to the speed of a circle round the secondary close in, and of an ellipse round the primary far out.
+    guess = crossing + np.hypot(np.sqrt((1 + crossing) / (1 - crossing)) - 1, np.sqrt(mu / crossing))
     found = root_scalar(lambda speed: far_side(speed)[0][3], x0=guess, x1=1.001 * guess, xtol=1e-13 * guess)
     state, half_period = far_side(found.root)
     if abs(state[3]) > 1e-11 or state[0] < 0:

@@ -2,6 +2,7 @@ import json
 import logging
 import re
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import oracle
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from support import ROOT, europa_titan, halo
 
 from gpu_traj import InputError, load
+from gpu_traj.problem.orbits import distant_retrograde
 from gpu_traj.problem.systems import SYSTEMS
 
 HALO = (ROOT / "examples" / "halo-to-halo.toml").read_text().split("[end.")[0]
@@ -102,6 +104,56 @@ def test_anything_in_end_is_blended(written, end, field, expected):
     assert gap(transfer) < 1e-9
 
 
+@pytest.mark.parametrize("mu", [3e-6, 0.01215, 0.1])
+@pytest.mark.parametrize("crossing", [0.01, 0.3, 0.7])
+def test_distant_retrograde_orbits_are_found_near_and_far(mu, crossing):
+    state, period = distant_retrograde(crossing, mu)
+    transfer = replace(halo(), mu=mu, target=tuple(state), target_period=period)
+    assert gap(transfer) < 1e-9
+    assert 1 - mu - oracle.orbit(transfer)(period / 2)[0] == pytest.approx(crossing, abs=1e-9)
+
+
+def test_a_departure_moves_round_its_orbit_to_an_end_at_another_phase(written):
+    orbit, period = oracle.orbit(halo()), halo().target_period
+    start = re.sub(r"state = \[1\.16.*", TARGET, HALO)
+    problem = written(f"{start}[end.departure]\nstate = {orbit(0.75 * period)[:6].tolist()}\nperiod = {period}")
+    assert problem.at(0.4).departure == pytest.approx(orbit(0.9 * period)[:6], abs=1e-7)
+
+
+def test_a_move_that_is_large_for_a_small_orbit_is_refused(written):
+    phobos = CATALOGUED.split("[departure]")[0] + '[system]\nname = "Mars-Phobos"\n[search]\nmax_shooting_time = 9\n'
+    with pytest.raises(InputError, match="nearest periodic orbit"):
+        written(f"{phobos}[departure]\ndro_crossing = 0.01\n[target]\nstate = [1.005, 0, 0, 0, -0.005, 0]\nperiod = 5")
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        (HALO.replace("375000", "375000\nsecondary_radius_km = 55000"), "target orbit passes 48"),
+        (re.sub(r"state = \[1\.16.*", TARGET, HALO), "on the target already"),
+        (CATALOGUED.replace("jacobi = 3.15", "jacobi = 3.5"), "jacobi = 3.5 is outside l1-lyapunov.json"),
+    ],
+    ids=["low orbit", "no transfer", "beyond the catalogue"],
+)
+def test_what_is_seldom_meant_gets_a_warning(written, caplog, content, warning):
+    written(content)
+    assert warning in caplog.text
+
+
+def test_days_are_the_problem_s_own(written):
+    rows = json.loads((ROOT / "examples" / "orbits" / "l1-lyapunov.json").read_text())["data"]
+    system = '[system]\nname = "Earth-Moon"\ntime_s = 86400\n'
+    problem = written(system + CATALOGUED.replace("jacobi = 3.15", f"period_days = {float(rows[1][7])}"))
+    assert problem.at(0).departure[0] == float(rows[1][0])
+    typed = written(HALO.replace("period = 2.7629516051826917", "period_days = 11.992"))
+    assert typed.at(0).target_period == pytest.approx(2.76295, abs=1e-4)
+
+
+def test_a_minimum_altitude_may_be_added_to_a_catalogue_s_system(written):
+    transfer = written("[system]\nmin_altitude_km = 100\n" + CATALOGUED).at(0)
+    assert transfer.secondary_radius * transfer.distance_km == pytest.approx(1837.1)
+
+
 def test_a_target_moves_along_its_family(written):
     problem = written(HALO + "[end.target]\nstate = [0.8299, 0, 0.1143, 0, 0.2296, 0]\nperiod = 2.787")
     heights = [problem.at(alpha).target[2] for alpha in (0, 0.5, 1)]
@@ -133,6 +185,8 @@ def test_files_as_people_save_them_load_alike(written, form):
         ("0.823", "nan", "spacecraft.thrust_n = nan"),
         ("0.823", "true", "true and false"),
         ("0.823", "0,823", "decimal point"),
+        ("0.823", ".823", "both sides of a decimal point"),
+        ("= 15", "= 15\n[end]\nthrust_n = 0.5", r"did you mean end\.spacecraft\.thrust_n"),
         ("0.823", "0.823\nthrust = 1", "only one of thrust_n and thrust"),
         ("thrust_n = 0.823", "", "spacecraft.thrust_n is missing"),
         ("dry_mass_kg = 500", "dry_mass_kg = 1500", "dry_mass_kg = 1500 should be from 0 to below mass_kg"),
@@ -211,6 +265,8 @@ def test_a_catalogue_from_a_european_spreadsheet_reads_alike(written, tmp_path):
             "utf-16"
         )
     )
+    assert written(CATALOGUED).at(0) == expected
+    path.write_text((ROOT / "examples" / "orbits" / path.name).read_text().replace('"', "").replace(",", " "))
     assert written(CATALOGUED).at(0) == expected
 
 
