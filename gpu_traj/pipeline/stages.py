@@ -16,12 +16,11 @@ from gpu_traj.pipeline.learning import baseline_model
 from gpu_traj.pipeline.model import CostateModel
 from gpu_traj.scoring.solutions import FEASIBLE, Solutions
 from gpu_traj.search.advice import nothing_found
+from gpu_traj.search.cold_start import FEW
 from gpu_traj.search.corrector import ARRIVED, converge
 from gpu_traj.search.population import best_in_bins, cheapest_in_bins, distinct, drawn_evenly, front_of
 
 log = logging.getLogger(__name__)
-
-_FEW = 5  # converged transfers, below which a stage is searched afresh
 
 
 @dataclass
@@ -69,7 +68,7 @@ class Homotopy:
         front = tasks.carried_front(context, before.archive, before.alpha, alpha, "carry front")
         archive = chains[chains.within(ARRIVED)].joined(front)
 
-        is_lost = is_corrected and len(archive) < _FEW
+        is_lost = is_corrected and len(archive) < FEW
         rounds = settings.search.rounds if is_lost else 0 if context.ranges else settings.search.later_rounds
         if rounds and settings.homotopy.search_again:
             tried, _ = tasks.searched(context, alpha, rounds, archive.joined(chains), patient=is_lost)

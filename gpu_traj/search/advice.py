@@ -24,5 +24,6 @@ def nothing_found(evaluator: Evaluator, attempts: Solutions, are_users: bool) ->
         *["Check that the costates are for this problem, with lambda_m = -1, or run without them."] * are_users,
         "Allow a longer flight (the problem's [search], or the objective's window), or more thrust or fuel,",
         "or search longer (search.rounds in a settings file). If more thrust works, lower it again under [end].",
+        "A changed problem or settings need another --out.",
     ]
     return NothingFoundError(" ".join(sentences))

@@ -19,7 +19,10 @@ from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import FEASIBLE, Solutions
 from gpu_traj.search import draws
 from gpu_traj.search.corrector import ARRIVED, converge, correct
-from gpu_traj.search.population import best_in_bins, cheapest_in_bins, drawn_evenly
+from gpu_traj.search.population import best_in_bins, cheapest_in_bins, distinct, drawn_evenly
+
+FEW = 5  # converged transfers, below which a search has not yet succeeded
+_GENERATIONS = 8  # of narrowing in a round
 
 
 class SearchSettings(Section):
@@ -65,11 +68,18 @@ class ColdStart:
             tried = converge(
                 self.evaluator, scored[scored.error.argsort(stable=True)[:tries]], self.settings.iterations
             )
-        else:
-            tried = self._explore(tries, generator)
-        self.tried, self.draws = self.tried.joined(tried), self.draws + self.settings.draws
+            self._record(tried, self.settings.draws)
+            return
+        rough, effort = self._rough(generator)
+        self._record_rough(self._explore(rough, effort, tries, generator), self.settings.draws)
+        for _ in range(_GENERATIONS):
+            if len(self.found) + self.known.within(ARRIVED).sum() < FEW and len(parents := self._near_misses()):
+                self._narrow(rough, parents, tries // 5 + 1, generator)
 
-    def _explore(self, tries: int, generator: Generator) -> Solutions:
+    def _record(self, tried: Solutions, draws: int) -> None:
+        self.tried, self.draws = self.tried.joined(tried), self.draws + draws
+
+    def _explore(self, rough: Evaluator, effort: int, tries: int, generator: Generator) -> Solutions:
         """Three kinds of start, since no one of them suits every transfer.
 
         A short transfer converges from almost anywhere, and a close pass says nothing about it, so
@@ -77,12 +87,8 @@ class ColdStart:
         local minimum of the miss often gets out when it is shaken.
         """
         transfer, (earliest, latest) = self.evaluator.transfer, self.evaluator.window
-        rough, effort = self._rough(generator)
         pool = self.known.joined(self.tried)
-        arrived = pool.within(FEASIBLE)
-        missed = pool[~arrived & pool.error.isfinite()]
-        near = best_in_bins(missed, missed.error, bins=12, each=8)
-        parents = cheapest_in_bins(pool[arrived], 30, each=3).joined(near[near.error.argsort(stable=True)[:48]])
+        parents = cheapest_in_bins(pool[pool.within(FEASIBLE)], 30, each=3).joined(self._near_misses())
 
         def shaken(count: int) -> Solutions:
             chosen = parents[drawn_evenly(parents.shooting_time, count, generator)]
@@ -106,9 +112,28 @@ class ColdStart:
             rough, _stopped_at(rough, costates, time.clamp(earliest, latest)), iterations=12, hold_time=True
         )
 
-        tried = correct(rough, passes.joined(blind), iterations=2 * self.settings.iterations, tolerance=1e-6)
+        return correct(rough, passes.joined(blind), iterations=2 * self.settings.iterations, tolerance=1e-6)
+
+    def _narrow(self, rough: Evaluator, parents: Solutions, tries: int, generator: Generator) -> None:
+        """A small generation bred from the nearest misses alone. A long, weak transfer takes dozens of them."""
+        rank = uniform(parents.error.new_empty(10 * tries), generator).square() * len(parents)
+        passes = rough.screen(draws.offspring(rough.transfer, parents.costates[rank.long()], generator))
+        starts = passes[passes.error.argsort(stable=True)[:tries]].joined(parents[: tries // 4])
+        self._record_rough(
+            correct(rough, starts, iterations=self.settings.iterations * 3 // 5, tolerance=1e-6), len(rank)
+        )
+
+    def _near_misses(self) -> Solutions:
+        """Nearest first, and not all of one flight time."""
+        pool = self.known.joined(self.tried)
+        missed = distinct(pool[~pool.within(FEASIBLE) & pool.error.isfinite()])
+        near = best_in_bins(missed, missed.error, bins=16, each=6)
+        return near[near.error.argsort(stable=True)[:48]]
+
+    def _record_rough(self, tried: Solutions, draws: int) -> None:
+        """Those that came close are first corrected in full."""
         close = tried.within(FEASIBLE)
-        return tried.with_rows(close, converge(self.evaluator, tried[close], iterations=12))
+        self._record(tried.with_rows(close, converge(self.evaluator, tried[close], iterations=12)), draws)
 
     def _rough(self, generator: Generator) -> tuple[Evaluator, int]:
         """A loose integrator that drops flights caught by a body, and how many times more tries it can afford."""

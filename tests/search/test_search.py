@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from support import ARRIVING, europa_titan, evaluator_of, halo, normals, same, seeded, tensor, titan
 
 from gpu_traj.scoring.solutions import no_solutions
-from gpu_traj.search import act, draws
+from gpu_traj.search import act, cold_start, draws
 from gpu_traj.search.cold_start import ColdStart, SearchSettings
 from gpu_traj.search.confirmation import confirmed_front
 from gpu_traj.search.corrector import converge, correct
@@ -88,6 +88,18 @@ def test_a_cold_start_needs_no_ranges(target):
     search = ColdStart(evaluator_of(transfer), SearchSettings(draws=600), None, no_solutions(6, torch.device("cpu")), 1)
     search.step(0, seeded())
     oracle.confirm(transfer, search.found[:3])
+
+
+def test_a_search_that_finds_too_little_narrows_on_its_nearest_misses(monkeypatch):
+    def nearest_miss():
+        evaluator, nothing = evaluator_of(replace(halo(), max_shooting_time=1.0)), no_solutions(6, torch.device("cpu"))
+        search = ColdStart(evaluator, SearchSettings(draws=100, iterations=4), None, nothing, 1)
+        search.step(0, seeded())
+        return search.tried.error.min()
+
+    narrowed = nearest_miss()
+    monkeypatch.setattr(cold_start, "_GENERATIONS", 0)
+    assert narrowed < nearest_miss()
 
 
 def test_refinement_lowers_and_fills_a_front():
