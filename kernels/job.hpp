@@ -1,5 +1,5 @@
-// The one argument of every entry point. gpu_traj/engine/job.py mirrors it field by field; every
-// field is eight bytes, so there is no padding to disagree about.
+// The one argument of every entry point. gpu_traj/engine/fused/job.py mirrors it field by field;
+// every field is eight bytes, so there is no padding to disagree about.
 #pragma once
 
 #include "lanes.hpp"
