@@ -122,6 +122,18 @@ def checked_weights(kappa1: float, kappa2: float) -> Weights:
     return Weights(float(kappa1), float(kappa2))
 
 
+def whole(value: Any, name: str) -> int:
+    if isinstance(value, int | float | np.integer | np.floating) and value % 1 == 0:
+        return int(value)
+    raise InputError(f"{name} should be a whole number, not {value!r}")
+
+
+def checked_seed(seed: Any) -> int:
+    if not 0 <= whole(seed, "the seed") < 2**63:
+        raise InputError(f"the seed should be from 0 to 2^63 - 1, not {seed}")
+    return int(seed)
+
+
 def fitted(transfer: Transfer, costates: Tensor) -> Tensor:
     """Six-component costates as four, where they and the problem all lie in the plane."""
     costates = spatial(costates)

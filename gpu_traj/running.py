@@ -3,7 +3,8 @@
 import hashlib
 import logging
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpu_traj.api import as_costates, fitted
-from gpu_traj.engine.contract import Weights, spatial
+from gpu_traj.api import as_costates, checked_seed, fitted
+from gpu_traj.engine.contract import Engine, Weights, spatial
 from gpu_traj.engine.distributed import shared
 from gpu_traj.engine.selection import choose_device
 from gpu_traj.errors import InputError, NothingFoundError
@@ -20,16 +21,30 @@ from gpu_traj.inputs.costates import read_costates
 from gpu_traj.limits import MOST_CHAINS, MOST_ROWS, MOST_STAGES
 from gpu_traj.pipeline.checkpoints import Checkpoints
 from gpu_traj.pipeline.context import Context
-from gpu_traj.pipeline.folder import SUMMARY, claimed
+from gpu_traj.pipeline.folder import FRONT, SUMMARY, claimed
 from gpu_traj.pipeline.job import Job
 from gpu_traj.pipeline.monitor import Monitor
-from gpu_traj.pipeline.results import FRONT, Run, checked_seed
-from gpu_traj.pipeline.settings import Layer, Settings, load_settings
+from gpu_traj.pipeline.results import Run
+from gpu_traj.pipeline.settings import Layer, Settings, listed, load_settings
 from gpu_traj.pipeline.storage import write_json
-from gpu_traj.problem import Problem, load
+from gpu_traj.problem import Problem, Transfer, load
 from gpu_traj.report.page import write_report
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """What a run is to do, whatever the seed and the machine."""
+
+    problem: Problem
+    settings: Settings
+    alphas: list[float]
+    width: int  # of the costates
+    kappa1: float
+    origin: dict[str, Any]  # what tells its starting point from another's
+    own_costates: Tensor | None = None
+    parent: Run | None = None
 
 
 def run(
@@ -37,7 +52,7 @@ def run(
     out: str | PathLike[str],
     *,
     quick: bool = False,
-    settings: Iterable[Layer] = (),
+    settings: Layer | Iterable[Layer] = (),
     seed: int = 0,
     device: str = "auto",
     engine: str = "fused",
@@ -48,6 +63,8 @@ def run(
     `settings` are files or dictionaries, of which later ones win. `costates`, a file or an array, replace
     the first search. If the last stage has no transfer, this raises NothingFoundError after writing what it has.
     """
+    if isinstance(problem, Transfer):
+        raise InputError("a run takes the whole problem, gpu_traj.load(...), without .at(alpha)")
     problem = problem if isinstance(problem, Problem) else load(problem)
     resolved = load_settings(settings, quick)
     first, stages = resolved.homotopy.start, resolved.homotopy.stages
@@ -55,12 +72,8 @@ def run(
     own = None if costates is None else _own_costates(problem, costates, alphas[0])
     width = 6 if not problem.planar else 4 if own is None else own.shape[1]
     origin = {"costates_sha256": None if own is None else hashlib.sha256(own.numpy().tobytes()).hexdigest()}
-
-    def job(context: Context) -> Job:
-        return Job(context, Path(out), own_costates=None if own is None else own.to(context.device))
-
-    kappa1 = resolved.objective.kappa1 or Weights.kappa1
-    return _execute(problem, resolved, alphas, width, kappa1, Path(out), seed, device, engine, origin, job)
+    plan = _Plan(problem, resolved, alphas, width, resolved.objective.kappa1 or Weights.kappa1, origin, own)
+    return _execute(plan, Path(out), checked_seed(seed), device, engine)
 
 
 def extend(
@@ -69,7 +82,7 @@ def extend(
     out: str | PathLike[str],
     *,
     quick: bool = False,
-    settings: Iterable[Layer] = (),
+    settings: Layer | Iterable[Layer] = (),
     seed: int = 0,
     device: str = "auto",
     engine: str = "fused",
@@ -87,7 +100,7 @@ def extend(
     if not math.isfinite(to) or low <= to <= high:
         raise InputError(f"{parent} covers alpha {low:g} to {high:g}; extend it to a value outside that, not {to:g}")
     no_window = {"objective": {"min_flight_days": 0.0, "max_flight_days": None}}  # it was meant for the old last stage
-    resolved = load_settings([no_window, *settings], quick, base=old.settings)
+    resolved = load_settings([no_window, *listed(settings)], quick, base=old.settings)
     for key in ("coordinates", "width", "blocks", "features"):
         if getattr(resolved.model, key) != getattr(old.settings.model, key):
             raise InputError(f"model.{key} cannot change when a run is extended, since its model is kept")
@@ -96,48 +109,22 @@ def extend(
     if stages > MOST_STAGES:
         raise InputError(f"alpha = {to:g} is {stages:,} stages away, and the limit is {MOST_STAGES:,}")
     origin = {"parent_sha256": hashlib.sha256((old.folder / SUMMARY).read_bytes()).hexdigest(), "extended_to": to}
-
-    def job(context: Context) -> Job:
-        return Job(context, Path(out), parent=old)
-
     kappa1 = resolved.objective.kappa1 or old.kappa1
-    return _execute(
-        old.problem,
-        resolved,
-        _spaced(edge, to, stages),
-        old.width,
-        kappa1,
-        Path(out),
-        seed,
-        device,
-        engine,
-        origin,
-        job,
-    )
+    plan = _Plan(old.problem, resolved, _spaced(edge, to, stages), old.width, kappa1, origin, parent=old)
+    return _execute(plan, Path(out), checked_seed(seed), device, engine)
 
 
-def _execute(
-    problem: Problem,
-    settings: Settings,
-    alphas: list[float],
-    width: int,
-    kappa1: float,
-    folder: Path,
-    seed: int,
-    device_name: str,
-    engine_name: str,
-    origin: dict[str, Any],
-    job: Callable[[Context], Job],
-) -> Run | None:
+def _execute(plan: _Plan, folder: Path, seed: int, device_name: str, engine_name: str) -> Run | None:
     device = choose_device(device_name)
-    _check_plan(problem, settings, alphas)
+    if not (folder / SUMMARY).exists():
+        _check_plan(plan)
     identity = {
-        "problem": problem.definition.model_dump(exclude_none=True),
-        "seed": checked_seed(seed),
-        "settings": settings.model_dump(exclude={"checkpoint_seconds"}),
+        "problem": plan.problem.definition.model_dump(exclude_none=True),
+        "seed": seed,
+        "settings": plan.settings.model_dump(exclude={"checkpoint_seconds"}),
         "engine": engine_name,
         "device": device.type,
-    } | origin
+    } | plan.origin
     with shared(engine_name, device) as engine:
         if engine is None:
             return None
@@ -145,25 +132,28 @@ def _execute(
             if (folder / SUMMARY).exists():
                 log.info("The run in %s is already finished.", folder)
             else:
-                if not (problem.at(alphas[0]).primary_radius or problem.at(alphas[0]).secondary_radius):
-                    log.warning(
-                        "The bodies have no radii, so transfers may pass through them. Name the system to avoid that."
-                    )
-                with Monitor(folder).open() as monitor:
-                    checkpoints = Checkpoints(folder, seed, device, settings.checkpoint_seconds, monitor)
-                    summary = (
-                        identity
-                        | job(Context(problem, settings, engine, checkpoints, alphas, width, kappa1)).carry_out()
-                    )
-                    unsealed = Run(folder, device_name, summary)
-                    unsealed.problem = problem  # its orbits are closed already
-                    for tag, png in write_report(unsealed).items():
-                        monitor.image(tag, png)
-                write_json(folder / SUMMARY, summary)  # last, because it marks the run as finished
+                _work(plan, folder, identity, device, engine)
     finished = Run(folder, device_name)
+    finished.front()  # an old run's may have been damaged since
     if finished.summary["stopped"]:
         raise NothingFoundError(finished.summary["stopped"])
     return finished
+
+
+def _work(plan: _Plan, folder: Path, identity: dict[str, Any], device: torch.device, engine: Engine) -> None:
+    first = plan.problem.at(plan.alphas[0])
+    if not (first.primary_radius or first.secondary_radius):
+        log.warning("The bodies have no radii, so transfers may pass through them. Name the system to avoid that.")
+    with Monitor(folder).open() as monitor:
+        checkpoints = Checkpoints(folder, identity["seed"], device, plan.settings.checkpoint_seconds, monitor)
+        context = Context(plan.problem, plan.settings, engine, checkpoints, plan.alphas, plan.width, plan.kappa1)
+        own = None if plan.own_costates is None else plan.own_costates.to(device)
+        summary = identity | Job(context, folder, own, plan.parent).carry_out()
+        unsealed = Run(folder, str(device), summary)
+        unsealed.problem = plan.problem  # its orbits are closed already
+        for tag, png in write_report(unsealed).items():
+            monitor.image(tag, png)
+    write_json(folder / SUMMARY, summary)  # last, because it marks the run as finished
 
 
 def _spaced(first: float, last: float, stages: int) -> list[float]:
@@ -171,8 +161,9 @@ def _spaced(first: float, last: float, stages: int) -> list[float]:
     return list(dict.fromkeys([first, *inner, last]))
 
 
-def _check_plan(problem: Problem, settings: Settings, alphas: list[float]) -> None:
+def _check_plan(plan: _Plan) -> None:
     """Refuses now what would otherwise fail after minutes of work."""
+    problem, settings, alphas = plan.problem, plan.settings, plan.alphas
     sampling, last = settings.sampling, problem.at(alphas[-1])
     rows = sampling.chains * max(
         sampling.iterations - sampling.burn_in, sampling.final.iterations - sampling.final.burn_in
@@ -183,7 +174,9 @@ def _check_plan(problem: Problem, settings: Settings, alphas: list[float]) -> No
         )
     for name, run, spare in (("sampling", sampling, 0), ("sampling.final", sampling.final, 1)):
         if 0 < run.iterations < run.burn_in + spare:
-            raise InputError(f"{name}.burn_in = {run.burn_in} should be below {name}.iterations = {run.iterations}")
+            raise InputError(
+                f"{name}.burn_in = {run.burn_in} should be at most {run.iterations - spare} with these iterations"
+            )
     if settings.objective.min_flight_days >= last.max_shooting_time * last.days:
         raise InputError(
             f"objective.min_flight_days is past the longest flight, {last.max_shooting_time * last.days:.6g} days"

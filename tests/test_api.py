@@ -3,10 +3,12 @@ import math
 import numpy as np
 import pytest
 import torch
-from support import ARRIVING, SHORT_ARCS, europa_titan, halo, tensor, titan
+from support import ARRIVING, SHORT_ARCS, TINY, europa_titan, halo, same, tensor, titan
 
 import gpu_traj
 from gpu_traj import InputError
+from gpu_traj.inputs.document import read_toml
+from gpu_traj.pipeline.settings import load_settings
 
 
 def test_results_have_the_documented_shapes():
@@ -83,3 +85,13 @@ def test_correct_mends_a_near_miss_and_keeps_a_bad_row():
 
 def test_every_public_name_exists():
     assert all(callable(getattr(gpu_traj, name)) for name in gpu_traj.__all__)
+
+
+def test_runs_take_arguments_as_people_write_them(tiny_run, tmp_path):
+    assert load_settings(TINY) == load_settings(str(TINY)) == load_settings(read_toml(TINY)) != load_settings()
+    assert same(tiny_run.sample(1, 3.0, seed=np.int64(3)), tiny_run.sample(1.0, 3, seed=3))
+    assert same(tiny_run.front()[-1], tiny_run.front()[-1:])
+    with pytest.raises(InputError, match="unknown sampler"):
+        tiny_run.sample(1.0, 2, sampler="ddim")
+    with pytest.raises(InputError, match="whole problem"):
+        gpu_traj.run(tiny_run.problem.at(0), tmp_path)

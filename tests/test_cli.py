@@ -149,3 +149,45 @@ def test_an_output_that_is_a_link_is_written_through(cli, tiny_run, tmp_path):
     cli("sample", tiny_run.folder, "-n", 2, "--out", "link.csv")
     assert (tmp_path / "link.csv").is_symlink()
     assert len(rows_of("real.csv")) == 2
+
+
+def test_no_output_replaces_a_run_s_file_or_takes_another_kind_s_name(cli, tiny_copy):
+    assert "file of a run" in cli(
+        "evaluate", SHORT, tiny_copy / "samples.csv", "--out", tiny_copy / "front.csv", code=2
+    )
+    assert "file of a run" in cli("export", tiny_copy, "--out", "t.csv", "--plot", tiny_copy / "front.png", code=2)
+    assert "written as CSV" in cli("sample", tiny_copy, "--out", "mine.toml", code=2)
+
+
+def test_a_model_s_transfer_between_the_stages_can_be_exported(cli, tiny_run):
+    cli("sample", tiny_run.folder, "--alpha", 0.3, "-n", 12, "--correct", "--out", "more.csv")
+    cli("export", tiny_run.folder, "--from", "more.csv", "--out", "one.csv")
+    last = rows_of("one.csv")[-1]
+    assert oracle.distance(tiny_run.problem.at(0.3), np.array([float(x) for x in list(last.values())[1:7]])) < 1e-8
+    picked = tiny_run.pick(alpha=0.3, among=tiny_run.sample(0.3, 12, correct=True))
+    assert picked.time[-1].item() == float(last["time"])
+
+
+def test_an_edited_front_is_never_exported_wrongly(cli, tiny_copy):
+    path = tiny_copy / "front.csv"
+    header, *lines = path.read_text().splitlines()
+    path.write_text("\n".join([header, *sorted(lines, key=lambda line: float(line.split(",")[11]))]))
+    cli("export", tiny_copy, "--row", 3, "--out", "one.csv")
+    assert rows_of("one.csv")[-1]["time"] == rows_of(path)[2]["shooting_time"]
+    path.write_text("\n".join([header, *(re.sub(r"(\.\d{3})\d+", r"\1", line) for line in lines)]))
+    assert "does not fly as it says" in cli("export", tiny_copy, "--out", "one.csv", code=2)
+    path.write_text("\n".join([header, *lines[:-1]]))
+    assert "lost or gained rows" in cli("export", tiny_copy, "--out", "one.csv", code=2)
+
+
+@pytest.mark.parametrize(
+    ("name", "command"),
+    [
+        ("front.csv", ["run", SHORT, "--settings", TINY, "--device", "cpu", "--out"]),
+        ("model.safetensors", ["sample", "--out", "x.csv"]),
+        ("history.csv", ["extend", "--to", 2, "--out", "more"]),
+    ],
+)
+def test_a_lost_file_is_named_with_its_remedy(cli, tiny_copy, name, command):
+    (tiny_copy / name).unlink()
+    assert re.search(rf"{name}.*delete .*summary.json and repeat", cli(*command, tiny_copy, code=2))

@@ -18,10 +18,10 @@ from gpu_traj.diffusion.sampling import SamplerName
 from gpu_traj.engine.fused.engine import FusedEngine
 from gpu_traj.pipeline.checkpoints import Checkpoints
 from gpu_traj.pipeline.context import Context
+from gpu_traj.pipeline.folder import BASELINE, BETWEEN, SAMPLES
 from gpu_traj.pipeline.learning import finetuned
 from gpu_traj.pipeline.model import CostateModel
 from gpu_traj.pipeline.monitor import Monitor
-from gpu_traj.pipeline.results import BETWEEN, SAMPLES
 from gpu_traj.pipeline.settings import load_settings
 from gpu_traj.randomness import normal
 from gpu_traj.scoring.solutions import CONVERGED, FEASIBLE
@@ -43,7 +43,7 @@ def retrained(rewards: str, drop: float) -> CostateModel:
     with Monitor(folder).open() as monitor:
         checkpoints = Checkpoints(folder, run.summary["seed"], run.device, 60, monitor)
         context = Context(run.problem, settings, FusedEngine(), checkpoints, run.alphas, run.width, run.kappa1)
-        return finetuned(context, CostateModel.load(run.folder / "baseline.safetensors", run.device), data)
+        return finetuned(context, CostateModel.load(run.folder / BASELINE, run.device), data)
 
 
 def feasible(alpha: float, costates: torch.Tensor) -> str:

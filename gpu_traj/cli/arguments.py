@@ -51,13 +51,16 @@ def parser() -> ArgumentParser:
 
     export = command("export", "write the history of one transfer of a front")
     export.add_argument("folder", type=Path, metavar="DIR")
+    export.add_argument(
+        "--from", type=Path, dest="among", metavar="FILE.csv", help="pick from an output of sample or evaluate instead"
+    )
     export.add_argument("--alpha", type=float, metavar="A", help="default: the last stage")
     choice = export.add_mutually_exclusive_group()
     choice.add_argument(
         "--max-days", type=float, metavar="D", help="the cheapest within D days (default: the cheapest)"
     )
     choice.add_argument("--max-delta-v", type=float, metavar="V", help="the fastest within V m/s")
-    choice.add_argument("--row", type=int, metavar="N", help="row N of front.csv, counted from 1 below the header")
+    choice.add_argument("--row", type=int, metavar="N", help="row N of the file, counted from 1 below the header")
     export.add_argument("--out", type=Path, required=True, metavar="FILE.csv")
     export.add_argument("--plot", type=Path, metavar="FILE.png", help="draw it too")
 

@@ -1,12 +1,11 @@
 """One function for each command. Each imports what it needs, so that a light command starts at once."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
 from gpu_traj.errors import GpuTrajError, InputError
 
-log = logging.getLogger(__name__)
+_NOT_TABLES = (".toml", ".json", ".safetensors", ".npy", ".html", ".png", ".pdf", ".svg", ".jpg", ".jpeg", ".xlsx")
 
 
 def init(path: Path) -> None:
@@ -42,7 +41,7 @@ def sample(folder: Path, alpha: float | None, out: Path, device: str, engine: st
     from gpu_traj.pipeline.solutions_file import write_solutions
 
     finished = Run(folder, device)
-    _check_output(out, finished.files())
+    _check_table(out)
     transfer = finished.problem.at(finished.alphas[-1] if alpha is None else alpha)
     with shared(engine, finished.device) as sharing:
         if sharing:
@@ -68,23 +67,23 @@ def evaluate(
     from gpu_traj.engine.selection import choose_device
     from gpu_traj.pipeline.costate_files import score_file
 
-    _check_output(out, [costates, Path(problem)])
+    _check_table(out, costates, Path(problem))
     weights, chosen = checked_weights(kappa1, kappa2), choose_device(device)
     with shared(engine, chosen) as sharing:
         if sharing:
             print_counts(score_file(problem, costates, out, alpha, weights, correct, chosen, sharing), out)
 
 
-def export(folder: Path, out: Path, plot: Path | None, **choice: Any) -> None:
+def export(folder: Path, out: Path, plot: Path | None, among: Path | None, **choice: Any) -> None:
     from gpu_traj.pipeline.results import Run
     from gpu_traj.pipeline.trajectory_file import write_trajectory
     from gpu_traj.report import transfers
 
     finished = Run(folder, "cpu")
-    _check_output(out, finished.files())
+    _check_table(out, among)
     if plot:
-        _check_output(plot, [*finished.files(), out])
-    trajectory = finished.pick(**choice)
+        _check_output(plot, among, out)
+    trajectory = finished.pick(among=among, **choice)
     if plot:
         transfers.plot(trajectory, plot)
     write_trajectory(out, trajectory)
@@ -99,7 +98,7 @@ def compare(folders: list[Path], out: Path) -> None:
 
     runs, paths = [Run(folder, "cpu") for folder in folders], _with_endings(out, ".csv", ".png")
     for path in paths:
-        _check_output(path, [file for finished in runs for file in finished.files()])
+        _check_output(path)
     print_table(*write_comparison(runs, *paths))
     print(f"Wrote {paths[0]} and {paths[1]}")
 
@@ -146,8 +145,18 @@ def _with_endings(stem: Path, *endings: str) -> list[Path]:
     return [stem.with_name(stem.name + ending) for ending in endings]
 
 
-def _check_output(path: Path, inputs: list[Path]) -> None:
+def _check_output(path: Path, *others: Path | None) -> None:
+    from gpu_traj.pipeline.folder import belongs_to_a_run
+
     if path.is_dir():
         raise InputError(f"{path} is a folder; name a file to write")
-    if any(path.resolve() == other.resolve() for other in inputs):
+    if belongs_to_a_run(path):
+        raise InputError(f"writing {path} would overwrite a file of a run; choose another name")
+    if any(other and path.resolve() == other.resolve() for other in others):
         raise InputError(f"writing {path} would overwrite a file that this command uses; choose another name")
+
+
+def _check_table(path: Path, *others: Path | None) -> None:
+    _check_output(path, *others)
+    if path.suffix.lower() in _NOT_TABLES:
+        raise InputError(f"--out is written as CSV, so it should not be named {path.name}")

@@ -7,6 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from gpu_traj.pipeline.folder import FRONT, REPORT
 from gpu_traj.pipeline.results import Run
 from gpu_traj.report.tables import cost_line, stage_table
 from gpu_traj.scoring.solutions import CONVERGED, FEASIBLE, Solutions
@@ -25,7 +26,7 @@ def print_table(header: list[str], rows: list[list[str]]) -> None:
 
 def print_run(run: Run) -> None:
     print_table(*stage_table(run))
-    print(f"{cost_line(run)}\nOpen {run.folder / 'report.html'}; the transfers are in {run.folder / 'front.csv'}.")
+    print(f"{cost_line(run)}\nOpen {run.folder / REPORT}; the transfers are in {run.folder / FRONT}.")
 
 
 def print_counts(solutions: Solutions, path: Path) -> None:

@@ -35,6 +35,8 @@ def score_file(
         log.warning("Neither --alpha nor an alpha column is given, so the costates are flown at alpha = 0.")
     if alpha is not None and file.alpha is not None and (others := int((file.alpha != alpha).sum())):
         log.warning("%d rows of %s give another alpha; all are flown at --alpha %g.", others, path, alpha)
+    if not problem.has_homotopy and (alpha or (file.alpha is not None and file.alpha.any())):
+        log.warning("The problem has no [end], so alpha changes nothing.")
     alphas = file.alpha if alpha is None and file.alpha is not None else np.full(len(file.costates), alpha or 0.0)
     if len(np.unique(alphas)) > 10 * MOST_STAGES:
         raise InputError(f"{path} has more than the limit of {10 * MOST_STAGES:,} different alphas")

@@ -1,4 +1,4 @@
-"""Claiming a run folder: one process at a time, and one problem, seed and set of settings for ever."""
+"""A run folder's files, and claiming it: one process at a time, and one problem, seed and set of settings for ever."""
 
 import json
 from collections.abc import Iterator
@@ -9,9 +9,32 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from gpu_traj.errors import InputError
-from gpu_traj.pipeline.storage import PARTIAL, read_json, write_json, writing
+from gpu_traj.pipeline.storage import PARTIAL, DamagedError, read_json, write_json, writing
 
 IDENTITY, SUMMARY, _LOCK = "run.json", "summary.json", ".lock"
+FRONT, SAMPLES, BETWEEN, HISTORY_FILE = "front.csv", "samples.csv", "between.csv", "history.csv"
+MODEL, BASELINE = "model.safetensors", "baseline.safetensors"
+REPORT, PICTURE = "report.html", "front.png"
+FILES = (IDENTITY, SUMMARY, FRONT, SAMPLES, BETWEEN, HISTORY_FILE, MODEL, BASELINE, REPORT, PICTURE)
+
+
+def belongs_to_a_run(path: Path) -> bool:
+    path = path.resolve()
+    return path.name in FILES and (path.parent / IDENTITY).exists()
+
+
+@contextmanager
+def with_remedy(folder: Path) -> Iterator[None]:
+    """Adds to the news of a damaged file how to get it back."""
+    try:
+        yield
+    except DamagedError as error:
+        if not (folder / "checkpoints").is_dir():
+            raise
+        raise DamagedError(
+            f"{error}. To write the run's files again from its checkpoints, delete {folder / SUMMARY} "
+            "and repeat the run's command"
+        ) from None
 
 
 @contextmanager
@@ -36,7 +59,8 @@ def claimed(folder: Path, identity: dict[str, Any]) -> Iterator[None]:
 
 def _check(folder: Path, identity: dict[str, Any]) -> None:
     if (folder / SUMMARY).exists():
-        read_json(folder / SUMMARY)  # refuses a newer format
+        with with_remedy(folder):
+            read_json(folder / SUMMARY)  # refuses a newer format
     if (folder / IDENTITY).exists():
         differences = list(_differences(read_json(folder / IDENTITY), identity, ""))
         if differences:

@@ -1,6 +1,5 @@
 """One run from start to finish, in a folder that has been claimed for it."""
 
-import logging
 import platform
 from collections import Counter
 from dataclasses import dataclass
@@ -15,17 +14,16 @@ from gpu_traj.errors import NothingFoundError
 from gpu_traj.homotopy.chains import HISTORY
 from gpu_traj.pipeline import tasks
 from gpu_traj.pipeline.context import Context, Stage, task_name
+from gpu_traj.pipeline.folder import BASELINE, BETWEEN, FRONT, HISTORY_FILE, MODEL, SAMPLES
 from gpu_traj.pipeline.learning import between_stages, finetuned, model_samples
 from gpu_traj.pipeline.metrics import describe, key_figures
 from gpu_traj.pipeline.model import CostateModel
-from gpu_traj.pipeline.results import BETWEEN, FRONT, HISTORY_FILE, MODEL, SAMPLES, Run
-from gpu_traj.pipeline.solutions_file import read_numbers, write_csv, write_solutions
+from gpu_traj.pipeline.results import Run
+from gpu_traj.pipeline.solutions_file import write_csv, write_solutions
 from gpu_traj.pipeline.stages import Homotopy
 from gpu_traj.scoring.solutions import CONVERGED, FEASIBLE, Solutions
 from gpu_traj.search.confirmation import confirmed_front
 from gpu_traj.search.population import drawn_evenly
-
-log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -58,10 +56,10 @@ class Job:
         self._write(FRONT, fronts)
         self._write(SAMPLES, {stage.alpha: stage.samples for stage in stages})
         self._write(BETWEEN, between)
-        history = read_numbers(self.parent.folder / HISTORY_FILE, ["alpha", *HISTORY]).tolist() if self.parent else []
+        history = self.parent.history.tolist() if self.parent else []
         history += [[stage.alpha, *row] for stage in stages for row in stage.history.tolist()]
         write_csv(self.folder / HISTORY_FILE, ["alpha", *HISTORY], history)
-        for name, saved in ((MODEL, model), ("baseline.safetensors", None if self.parent else homotopy.baseline)):
+        for name, saved in ((MODEL, model), (BASELINE, None if self.parent else homotopy.baseline)):
             if saved:
                 saved.save(self.folder / name)
         return {
@@ -81,7 +79,7 @@ class Job:
         with context.checkpoints.monitor.progress("stages", len(context.alphas)) as show:
             if self.parent:
                 homotopy.stages.append(self._inherited_stage(self.parent))
-                homotopy.baseline = self.parent.model if (self.parent.folder / MODEL).exists() else None
+                homotopy.baseline = self.parent.model if self.parent.settings.finetune.steps else None
             else:
                 homotopy.begin(self.own_costates)
             for done, alpha in enumerate(context.alphas[1:], 1):
@@ -95,6 +93,7 @@ class Job:
     def _inherited_stage(self, parent: Run) -> Stage:
         context, alpha = self.context, self.context.alphas[0]
         front, samples = parent.front(alpha), parent.samples(alpha)
+        _ = parent.history, parent.table(BETWEEN)  # a damaged one should fail now, and not after the work
         pool = front.joined(samples[samples.within(FEASIBLE)])
         if not len(pool):
             raise NothingFoundError(f"{parent.folder} has no transfer at alpha = {alpha:g} to go on from")

@@ -16,7 +16,6 @@ from gpu_traj.batch import prefixed, section
 from gpu_traj.diffusion.network import Denoiser
 from gpu_traj.diffusion.sampling import SamplerName, sample
 from gpu_traj.diffusion.scaling import Scaling
-from gpu_traj.errors import InputError
 from gpu_traj.inputs.document import validated
 from gpu_traj.pipeline.settings import ModelSettings
 from gpu_traj.pipeline.storage import DamagedError, read_tensors, write_tensors
@@ -89,7 +88,7 @@ class CostateModel:
     @classmethod
     def load(cls, path: Path, device: torch.device) -> Self:
         if not path.exists():
-            raise InputError(f"{path.parent} has no model; its run was made with finetune.steps = 0")
+            raise DamagedError(f"{path} is missing")
         tensors, facts = read_tensors(path, device)
         try:
             settings, scaling = (

@@ -1,41 +1,36 @@
 """A finished run, read from its folder."""
 
 import logging
-import math
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import torch
+from torch import Tensor
 
+from gpu_traj.api import checked_seed, whole
 from gpu_traj.diffusion.sampling import SamplerName
 from gpu_traj.engine.contract import Engine, Weights
 from gpu_traj.engine.selection import choose_device, choose_engine
-from gpu_traj.errors import InputError, NothingFoundError
+from gpu_traj.errors import InputError
+from gpu_traj.homotopy.chains import HISTORY
 from gpu_traj.inputs.document import validated
 from gpu_traj.limits import MOST_ROWS
-from gpu_traj.pipeline.folder import IDENTITY, SUMMARY
+from gpu_traj.pipeline.folder import FILES, FRONT, HISTORY_FILE, IDENTITY, MODEL, SAMPLES, SUMMARY, with_remedy
 from gpu_traj.pipeline.model import CostateModel
+from gpu_traj.pipeline.picking import by_limit, by_row, checked_trace
 from gpu_traj.pipeline.settings import Settings
-from gpu_traj.pipeline.solutions_file import read_solutions
+from gpu_traj.pipeline.solutions_file import read_numbers, read_rows, read_solutions
 from gpu_traj.pipeline.storage import DamagedError, read_json
 from gpu_traj.problem import Problem
 from gpu_traj.problem.schema import ProblemFile
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import Solutions, no_solutions
-from gpu_traj.scoring.trajectory import Trajectory, trace
+from gpu_traj.scoring.trajectory import Trajectory
 from gpu_traj.search.confirmation import solved
 
 log = logging.getLogger(__name__)
-
-FRONT, SAMPLES, BETWEEN, HISTORY_FILE, MODEL = (
-    "front.csv",
-    "samples.csv",
-    "between.csv",
-    "history.csv",
-    "model.safetensors",
-)
 
 
 class Run:
@@ -47,19 +42,28 @@ class Run:
         self.folder, self.device = Path(folder), choose_device(device)
         path = self.folder / SUMMARY
         if summary is None and not path.exists():
-            is_started = (self.folder / IDENTITY).exists()
-            raise InputError(
-                f"{folder} {'is unfinished; repeat its command to resume it' if is_started else 'is not a run folder'}"
-            )
-        self.summary = read_json(path) if summary is None else summary
-        try:
-            self.settings = validated(Settings, self.summary["settings"], path)
-            self._definition = validated(ProblemFile, self.summary["problem"], path)
-            self.alphas = [float(stage["alpha"]) for stage in self.summary["stages"]]
-            self.width, self.kappa1 = {4: 4, 6: 6}[self.summary["costates"]], float(self.summary["kappa1"])
-        except (KeyError, TypeError) as error:
-            raise DamagedError(f"{path} is damaged: {error} is missing or wrong") from None
+            if (self.folder / IDENTITY).exists():
+                raise InputError(f"{folder} is unfinished; unless its run found nothing, repeat the command to resume")
+            raise InputError(f"{folder} is not a run folder")
+        with with_remedy(self.folder):
+            self.summary = read_json(path) if summary is None else summary
+            try:
+                self._read(self.summary, path)
+            except (KeyError, TypeError, IndexError) as error:
+                raise DamagedError(f"{path} is damaged: {error} is missing or wrong") from None
         self._tables: dict[str, dict[float, Solutions]] = {}
+
+    def _read(self, summary: dict[str, Any], path: Path) -> None:
+        self.settings = validated(Settings, summary["settings"], path)
+        self._definition = validated(ProblemFile, summary["problem"], path)
+        self.alphas = [float(stage["alpha"]) for stage in summary["stages"]]
+        self.width, self.kappa1 = {4: 4, 6: 6}[summary["costates"]], float(summary["kappa1"])
+        self._counts = {
+            name: {stage["alpha"]: stage[key]["count"] for stage in summary["stages"] if stage[key]["count"]}
+            for name, key in ((FRONT, "front"), (SAMPLES, "samples"))
+        }
+        if not self.alphas or "stopped" not in summary or "total" not in summary["timings"]:
+            raise DamagedError(f"{path} is damaged: its stages, timings or outcome are missing")
 
     @cached_property
     def problem(self) -> Problem:
@@ -67,20 +71,35 @@ class Run:
 
     @cached_property
     def model(self) -> CostateModel:
-        return CostateModel.load(self.folder / MODEL, self.device)
+        if not self.settings.finetune.steps:
+            raise InputError(f"{self.folder} has no model; its run was made with finetune.steps = 0")
+        with with_remedy(self.folder):
+            return CostateModel.load(self.folder / MODEL, self.device)
+
+    @cached_property
+    def history(self) -> Tensor:
+        """history.csv: alpha, then the means over the chains, at each iteration."""
+        with with_remedy(self.folder):
+            return read_numbers(self.folder / HISTORY_FILE, ["alpha", *HISTORY])
 
     def files(self) -> list[Path]:
-        """The data that the run consists of."""
-        return [self.folder / name for name in (IDENTITY, SUMMARY, FRONT, SAMPLES, BETWEEN, HISTORY_FILE, MODEL)]
+        return [self.folder / name for name in FILES]
 
     def table(self, name: str) -> dict[float, Solutions]:
+        """One of the solutions files, by alpha."""
         if name not in self._tables:
-            self._tables[name] = read_solutions(self.folder / name, self.width, self.device)
+            with with_remedy(self.folder):
+                table = read_solutions(self.folder / name, self.width, self.device)
+                counts = {alpha: len(rows) for alpha, rows in table.items()}
+                if counts != self._counts.get(name, counts):
+                    raise DamagedError(f"{self.folder / name} has lost or gained rows since the run wrote it")
+            self._tables[name] = table
         return self._tables[name]
 
     def front(self, alpha: float | None = None) -> Solutions:
         """The converged non-dominated transfers of a stage, by default the last, fastest first."""
-        return self.table(FRONT).get(self._stage(alpha), no_solutions(self.width, self.device))
+        front = self.table(FRONT).get(self._stage(alpha), no_solutions(self.width, self.device))
+        return front[front.shooting_time.argsort(stable=True)]
 
     def samples(self, alpha: float | None = None) -> Solutions:
         """The distinct MCMC samples of a stage, by default the last."""
@@ -105,13 +124,19 @@ class Run:
         engine: str | Engine = "fused",
     ) -> Solutions:
         """Draws from the fine-tuned model, scored and on request corrected. Failures keep their rows."""
-        if not 0 <= count <= MOST_ROWS:
+        if not 0 <= (count := whole(count, "the number of samples")) <= MOST_ROWS:
             raise InputError(f"the number of samples should be from 0 to the limit of {MOST_ROWS:,}, not {count:,}")
         if guidance is not None and not 0 <= guidance <= 100:
             raise InputError(f"guidance should be from 0 to 100, not {guidance}")
+        if sampler not in (None, *get_args(SamplerName)):
+            raise InputError(f"unknown sampler {sampler!r}; use {', '.join(get_args(SamplerName))}")
         low, high = self.model.conditions.alphas[[0, -1]].tolist()
         evaluator = self.evaluator(alpha, choose_engine(engine, self.device) if isinstance(engine, str) else engine)
-        if not low <= alpha <= high:
+        if not self.problem.has_homotopy and alpha:
+            log.warning(
+                "The problem has no [end], so alpha = %g is outside the trained range and changes nothing.", alpha
+            )
+        elif not low <= alpha <= high:
             log.warning(
                 "alpha = %g is outside the trained range, %g to %g; expect few samples to be feasible.",
                 alpha,
@@ -129,42 +154,38 @@ class Run:
         max_days: float | None = None,
         max_delta_v: float | None = None,
         row: int | None = None,
+        among: Solutions | str | PathLike[str] | None = None,
     ) -> Trajectory:
-        """The cheapest transfer within `max_days`, the fastest within `max_delta_v` (m/s), or a row of front.csv.
+        """The cheapest transfer within `max_days`, the fastest within `max_delta_v` (m/s), or a row, counted from 1.
 
-        Rows count from 1 below the header. With no choice, the stage's cheapest transfer.
+        With no choice, the cheapest. It is picked from front.csv, or from `among`: solutions at `alpha`, or a file
+        that `sample` or `evaluate` wrote.
         """
-        if sum(choice is not None for choice in (max_days, max_delta_v, row)) > 1 or (
-            row is not None and alpha is not None
-        ):
-            raise InputError(
-                "choose a transfer by one of: the most days, the most delta-v, or a row (which fixes alpha too)"
-            )
-        alpha, chosen = self._row(row) if row is not None else self._within(self._stage(alpha), max_days, max_delta_v)
-        return trace(self.evaluator(alpha), chosen)
+        in_memory = isinstance(among, Solutions)
+        choices = sum(choice is not None for choice in (max_days, max_delta_v, row))
+        if choices > 1 or (row is not None and alpha is not None and not in_memory):
+            raise InputError("choose a transfer by one of: the most days, the most delta-v, or a row of a file")
+        source, alphas, solutions = self._candidates(among, alpha)
+        if row is not None:
+            alpha, chosen = by_row(alphas, solutions, whole(row, "the row"), source)
+        else:
+            if among is None:
+                alpha = self._stage(alpha)
+            elif alpha is None:
+                alpha = float(alphas[-1]) if len(alphas) else self.alphas[-1]
+            chosen = by_limit(self.problem.at(alpha), solutions[(alphas - alpha).abs() < 1e-9], max_days, max_delta_v)
+        return checked_trace(self.evaluator(alpha), chosen, source)
 
-    def _row(self, row: int) -> tuple[float, Solutions]:
-        index = row - 1
-        for alpha, front in self.table(FRONT).items():
-            if 0 <= index < len(front):
-                return alpha, front[index : index + 1]
-            index -= len(front)
-        raise InputError(f"{self.folder / FRONT} has rows 1 to {row - 1 - index}, not {row}")
-
-    def _within(self, alpha: float, max_days: float | None, max_delta_v: float | None) -> tuple[float, Solutions]:
-        if any(limit is not None and not limit > 0 for limit in (max_days, max_delta_v)):
-            raise InputError("the most days or delta-v should be a positive number")
-        front, transfer = self.front(alpha), self.problem.at(alpha)
-        if not len(front):
-            raise NothingFoundError(f"the front at alpha = {alpha:g} is empty")
-        days, delta_v = front.flight_days(transfer), front.delta_v_m_s(transfer)
-        allowed = (days <= (max_days or math.inf)) & (delta_v <= (max_delta_v or math.inf))
-        if not allowed.any():
-            raise NothingFoundError(
-                f"no transfer at alpha = {alpha:g} is within that limit: "
-                f"the fastest takes {float(days.min()):.6g} days, and the cheapest {float(delta_v.min()):.6g} m/s"
-            )
-        return alpha, front[torch.where(allowed, days if max_delta_v else delta_v, math.inf).argmin()[None]]
+    def _candidates(
+        self, among: Solutions | str | PathLike[str] | None, alpha: float | None
+    ) -> tuple[object, Tensor, Solutions]:
+        """Their name for messages, each row's alpha, and the rows."""
+        if isinstance(among, Solutions):
+            return "the solutions", torch.full_like(among.error, self.alphas[-1] if alpha is None else alpha), among
+        if among is None:
+            self.table(FRONT)  # checks that it is whole
+        path = self.folder / FRONT if among is None else Path(among)
+        return path, *read_rows(path, self.device)
 
     def _stage(self, alpha: float | None) -> float:
         stage = next((known for known in self.alphas[::-1] if alpha is None or abs(known - alpha) < 1e-9), None)
@@ -173,9 +194,3 @@ class Run:
                 f"{self.folder} has no stage at alpha = {alpha:g}; it has {', '.join(f'{a:.10g}' for a in self.alphas)}"
             )
         return stage
-
-
-def checked_seed(seed: int) -> int:
-    if not 0 <= seed < 2**63:
-        raise InputError(f"the seed should be from 0 to 2^63 - 1, not {seed}")
-    return seed

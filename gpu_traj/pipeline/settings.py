@@ -90,11 +90,15 @@ QUICK = {
 Layer = str | PathLike[str] | Mapping[str, Any]
 
 
-def load_settings(layers: Iterable[Layer] = (), quick: bool = False, base: Settings | None = None) -> Settings:
+def listed(layers: Layer | Iterable[Layer]) -> list[Layer]:
+    return [layers] if isinstance(layers, str | PathLike | Mapping) else list(layers)
+
+
+def load_settings(layers: Layer | Iterable[Layer] = (), quick: bool = False, base: Settings | None = None) -> Settings:
     """Each layer is a settings file, or its tables as a dictionary."""
     tables = merged((base or Settings()).model_dump(), QUICK if quick else {})
     settings = Settings.model_validate(tables)
-    for layer in layers:
+    for layer in listed(layers):
         tables = merged(tables, layer if isinstance(layer, Mapping) else read_toml(Path(layer)))
         settings = validated(Settings, tables, "settings" if isinstance(layer, Mapping) else layer)
     return settings

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,6 @@ import numpy as np
 import torch
 
 from gpu_traj.engine.contract import Status, narrowed, spatial
-from gpu_traj.errors import InputError
 from gpu_traj.inputs.costates import COSTATE_NAMES
 from gpu_traj.pipeline.storage import DamagedError, atomic
 from gpu_traj.problem import Transfer
@@ -49,27 +49,25 @@ def read_numbers(path: Path, names: Sequence[str]) -> torch.Tensor:
             words: Any = {header.index("status"): _WORDS.index} if "status" in names else None
             values = np.loadtxt(file, delimiter=",", usecols=[header.index(name) for name in names], converters=words)
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
+        raise DamagedError(f"{path}: {error.strerror}") from None
     except ValueError as error:
-        raise DamagedError(f"{path} is not as the run wrote it: {error}") from None
+        raise DamagedError(f"{path} is not as gpu-traj wrote it: {error}") from None
     return torch.from_numpy(values.reshape(-1, len(names)))
+
+
+def read_rows(path: Path, device: torch.device) -> tuple[torch.Tensor, Solutions]:
+    """Each row's alpha, and the rows with six costates, in the file's order."""
+    figures = ["shooting_time", "coast_time", "error", "objective", "final_mass", "switches", "status"]
+    table = read_numbers(path, ["alpha", *COSTATE_NAMES, *figures]).to(device)
+    shooting_time, coast_time, error, objective, mass, switches, status = table[:, 7:].T
+    solutions = Solutions(
+        table[:, 1:7], shooting_time, coast_time, error, objective, mass, switches.long(), status.long()
+    )
+    return table[:, 0], solutions
 
 
 def read_solutions(path: Path, width: int, device: torch.device) -> dict[float, Solutions]:
     """By alpha, in the file's order."""
-    names = [
-        "alpha",
-        *COSTATE_NAMES,
-        "shooting_time",
-        "coast_time",
-        "error",
-        "objective",
-        "final_mass",
-        "switches",
-        "status",
-    ]
-    table = read_numbers(path, names).to(device)
-    shooting_time, coast_time, error, objective, mass, switches, status = table[:, 7:].T
-    costates = narrowed(table[:, 1:7], width)
-    solutions = Solutions(costates, shooting_time, coast_time, error, objective, mass, switches.long(), status.long())
-    return {alpha: solutions[table[:, 0] == alpha] for alpha in dict.fromkeys(table[:, 0].tolist())}
+    alphas, solutions = read_rows(path, device)
+    solutions = replace(solutions, costates=narrowed(solutions.costates, width))
+    return {alpha: solutions[alphas == alpha] for alpha in dict.fromkeys(alphas.tolist())}

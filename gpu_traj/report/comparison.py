@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from gpu_traj.pipeline.folder import FRONT, SAMPLES
 from gpu_traj.pipeline.metrics import hypervolume, trade_points
-from gpu_traj.pipeline.results import FRONT, SAMPLES, Run
+from gpu_traj.pipeline.results import Run
 from gpu_traj.pipeline.storage import atomic
 from gpu_traj.problem.schema import Box
 from gpu_traj.report.canvas import GREY, ORANGE, labelled, new_figure, save

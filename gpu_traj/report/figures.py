@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 
 from gpu_traj.homotopy.chains import HISTORY
 from gpu_traj.pipeline.metrics import trade_points
-from gpu_traj.pipeline.results import HISTORY_FILE, MODEL, Run
-from gpu_traj.pipeline.solutions_file import read_numbers
+from gpu_traj.pipeline.results import Run
 from gpu_traj.report.canvas import BLUE, GREY, ORANGE, labelled, new_figure
 from gpu_traj.scoring.solutions import FEASIBLE
 from gpu_traj.search import act
@@ -53,7 +52,7 @@ def hamiltonian(run: Run) -> Figure:
 
 
 def chains(run: Run) -> Figure | None:
-    history = read_numbers(run.folder / HISTORY_FILE, ["alpha", *HISTORY]).numpy()
+    history = run.history.numpy()
     if not len(history):
         return None
     figure = new_figure(12, 5)
@@ -72,7 +71,7 @@ def chains(run: Run) -> Figure | None:
 def clouds(run: Run) -> Figure | None:
     """The last stage's costates, and below them the same in ACT coordinates, where their structure shows."""
     transfer, sets = run.problem.at(run.alphas[-1]), {"MCMC": run.samples().costates}
-    if (run.folder / MODEL).exists():
+    if run.settings.finetune.steps:
         sets["model"] = run.model.draw(transfer, 2000, torch.Generator(run.device).manual_seed(0), "few-step")
     sets = {name: costates for name, costates in sets.items() if len(costates)}
     if not sets:

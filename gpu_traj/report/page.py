@@ -6,6 +6,7 @@ from pathlib import Path
 
 from jinja2 import Environment
 
+from gpu_traj.pipeline.folder import PICTURE, REPORT
 from gpu_traj.pipeline.results import Run
 from gpu_traj.pipeline.storage import atomic
 from gpu_traj.report import figures
@@ -19,7 +20,7 @@ def write_report(run: Run) -> dict[str, bytes]:
     """Writes report.html and front.png, and returns the pictures by name."""
     front, evaluator = run.front(), run.evaluator(run.alphas[-1])
     rows = {len(front) - 1: "cheapest", len(front) // 2: "middle", 0: "fastest"} if len(front) else {}
-    drawn = {f"transfer/{name}": plot(trace(evaluator, front[row : row + 1])) for row, name in sorted(rows.items())}
+    drawn = {f"transfer/{name}": plot(trace(evaluator, front[row])) for row, name in sorted(rows.items())}
     whole = {
         "front": figures.fronts,
         "hamiltonian": figures.hamiltonian,
@@ -46,7 +47,7 @@ def write_report(run: Run) -> dict[str, bytes]:
             {key: run.summary[key] for key in ("problem", "seed", "kappa1", "settings", "versions")}, indent=1
         ),
     )
-    for name, content in (("report.html", text.encode(errors="replace")), ("front.png", pictures["front"])):
+    for name, content in ((REPORT, text.encode(errors="replace")), (PICTURE, pictures["front"])):
         with atomic(run.folder / name) as file:
             file.write(content)
     return pictures
