@@ -1,4 +1,4 @@
-"""Why does MALA as printed lose the Titan family? Variations on it, on a few chains, as a Markdown table.
+"""Why does MALA as printed lose the Titan family? Variations on it, on a few chains, as Markdown tables.
 
     python sample/mala_study.py RUN_FOLDER
 
@@ -19,6 +19,7 @@ from gpu_traj.pipeline.folder import BASELINE
 from gpu_traj.pipeline.model import CostateModel
 from gpu_traj.samplers import Mala, Point
 from gpu_traj.scoring.solutions import FEASIBLE
+from gpu_traj.search import act
 
 PAPER_SPREAD = torch.tensor([0.0468, 0.0010, 0.0013, 0.0353], dtype=torch.float64)
 CHAINS = 128
@@ -62,7 +63,19 @@ def study(
     )
 
 
-print("Spread of the baseline's samples:", ", ".join(f"{value:.4f}" for value in OUR_SPREAD))
+def by_switching() -> None:
+    """The run's own Titan samples, in thirds by their initial S."""
+    samples = run.samples()
+    S = act.from_costates(run.problem.at(1), samples.costates)[:, act.SWITCHING]
+    print("| Median S | Median miss | Median shooting time | Misses above 0.01 |\n|---|---|---|---|")
+    for rows in S.argsort().chunk(3):
+        error, time = samples.error[rows], samples.shooting_time[rows]
+        far = (error > 0.01).double().mean()
+        print(f"| {S[rows].median():.2f} | {error.median():.0e} | {time.median():.0f} | {far:.0%} |")
+
+
+by_switching()
+print("\nSpread of the baseline's samples:", ", ".join(f"{value:.4f}" for value in OUR_SPREAD))
 print("| Variation | lambda_rx / lambda_vy | Median miss | Feasible |\n|---|---|---|---|")
 study("As printed")
 study("The paper's spread in place of our population's", spread=PAPER_SPREAD)

@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 _DELIMITERS = (";", "\t", ",", "|", " ")  # in order of preference, where they fit equally well
 _TOP = 200  # lines that decide the delimiter and may hold the header
 _FEWEST_NUMBERS = 3  # in a row of data; a title may hold a year or two
+_UNIT = re.compile(r"[(\[][^\d.]\S*[)\]]|-*|nd|nu|days?|[ldtv]u\S*", re.IGNORECASE)  # in a row under the header
 
 Row = tuple[int, list[str]]  # line number and cells
 
@@ -87,6 +88,8 @@ def parse_table(text: str, path: Path, canonical: Callable[[str], str | None]) -
     cells = _headings(rows[top][1], delimiter)
     header = [name or cell for name, cell in zip(names(cells), cells, strict=True)]
     body = [row for row in _uncommented(rows[top + 1 :], path) if row[1] != rows[top][1]]
+    if body and all(_UNIT.fullmatch(cell) for cell in body[0][1]):
+        body = body[1:]
     # Spaces leave no trace of an empty cell, so there a short row would shift its columns.
     return Table(path, header, _checked(body, len(header), path, exactly=delimiter == " "))
 

@@ -62,7 +62,8 @@ class Catalogue:
 
 def read_catalogue(path: Path) -> Catalogue:
     text = read_text(path, LARGEST_TABLE_BYTES)
-    columns, system = _from_json(text, path) if text.lstrip().startswith("{") else _from_table(text, path)
+    is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
+    columns, system = _from_json(text, path) if is_json else _from_table(text, path)
     for name in (*_STATE, "period"):
         if name not in columns:
             raise InputError(f"{path}: the column {name} is missing; expected a file from JPL's orbit catalogue")

@@ -42,6 +42,7 @@ FORMS = {
     "numbered from zero": "lambda_r0,lambda_r1,lambda_v0,lambda_v1\n" + ROWS,
     "numbered from one": "lr1,lr2,lv1,lv2\n" + ROWS,
     "labelled comment": "# columns: lrx lry lvx lvy cost\n" + ROWS.replace(",", " ").replace("\n", " 99\n"),
+    "row of units": HEADER + "-,[-],NU,(LU/TU)\n" + ROWS,
     "units apart": "lrx [-] lry [-] lvx (NU) lvy (NU)\n" + ROWS.replace(",", " "),
     "six columns": "-0.25,0.001,0,-2.5e-05,1.5,0\n0.125,-3,0,0.004,-0.75,0",
 }
