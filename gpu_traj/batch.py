@@ -1,7 +1,6 @@
 """Records of tensors that are indexed, merged and joined row by row."""
 
 from dataclasses import dataclass, fields
-from numbers import Integral
 from typing import Any, Self
 
 import torch
@@ -19,8 +18,6 @@ class Batch:
         return len(next(iter(self.tensors().values())))
 
     def __getitem__(self, rows: Any) -> Self:
-        """One row number gives a batch of one."""
-        rows = [rows] if isinstance(rows, Integral) else rows
         return type(self)(**{name: value[rows] for name, value in self.tensors().items()})
 
     def where(self, rows: Tensor, other: Self) -> Self:

@@ -90,7 +90,9 @@ def test_every_public_name_exists():
 def test_runs_take_arguments_as_people_write_them(tiny_run, tmp_path):
     assert load_settings(TINY) == load_settings(str(TINY)) == load_settings(read_toml(TINY)) != load_settings()
     assert same(tiny_run.sample(1, 3.0, seed=np.int64(3)), tiny_run.sample(1.0, 3, seed=3))
-    assert same(tiny_run.front()[-1], tiny_run.front()[-1:])
+    one, transfer = tiny_run.front()[0], tiny_run.problem.at(1.0)
+    assert one.hamiltonian(transfer) == tiny_run.front()[:1].hamiltonian(transfer)
+    assert tiny_run.pick(among=one).time[-1] == one.shooting_time
     with pytest.raises(InputError, match="unknown sampler"):
         tiny_run.sample(1.0, 2, sampler="ddim")
     with pytest.raises(InputError, match="whole problem"):

@@ -21,7 +21,7 @@ _DRIFT = 1e-6  # between a row's figures and its flight; a spreadsheet's fifteen
 def by_row(alphas: Tensor, solutions: Solutions, row: int, source: object) -> tuple[float, Solutions]:
     if not 1 <= row <= len(solutions):
         raise InputError(f"{source} has rows 1 to {len(solutions)}, not {row}")
-    chosen = solutions[row - 1]
+    chosen = solutions[row - 1 : row]
     if not chosen.within(FEASIBLE):
         raise InputError(f"row {row} of {source} does not reach the target; choose one with a small error")
     if not chosen.within(CONVERGED):

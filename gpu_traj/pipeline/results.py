@@ -181,6 +181,7 @@ class Run:
     ) -> tuple[object, Tensor, Solutions]:
         """Their name for messages, each row's alpha, and the rows."""
         if isinstance(among, Solutions):
+            among = among if among.error.ndim else among[None]
             return "the solutions", torch.full_like(among.error, self.alphas[-1] if alpha is None else alpha), among
         if among is None:
             self.table(FRONT)  # checks that it is whole

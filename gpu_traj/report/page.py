@@ -20,7 +20,7 @@ def write_report(run: Run) -> dict[str, bytes]:
     """Writes report.html and front.png, and returns the pictures by name."""
     front, evaluator = run.front(), run.evaluator(run.alphas[-1])
     rows = {len(front) - 1: "cheapest", len(front) // 2: "middle", 0: "fastest"} if len(front) else {}
-    drawn = {f"transfer/{name}": plot(trace(evaluator, front[row])) for row, name in sorted(rows.items())}
+    drawn = {f"transfer/{name}": plot(trace(evaluator, front[row : row + 1])) for row, name in sorted(rows.items())}
     whole = {
         "front": figures.fronts,
         "hamiltonian": figures.hamiltonian,

@@ -37,8 +37,8 @@ class Solutions(Batch):
     def hamiltonian(self, transfer: Transfer) -> Tensor:
         """It is constant along a flight, so the start gives it."""
         dynamics = dynamics_of(transfer, self.costates.device)
-        y = dynamics.start(self.costates)
-        return dynamics.hamiltonian(y, dynamics.starting_thrust(y))
+        y = dynamics.start(torch.atleast_2d(self.costates))
+        return dynamics.hamiltonian(y, dynamics.starting_thrust(y)).reshape(self.mass.shape)
 
 
 def no_solutions(width: int, device: torch.device) -> Solutions:
