@@ -18,7 +18,7 @@ from gpu_traj.scoring.solutions import FEASIBLE, Solutions
 from gpu_traj.search.advice import nothing_found
 from gpu_traj.search.cold_start import FEW
 from gpu_traj.search.corrector import ARRIVED, converge
-from gpu_traj.search.population import best_in_bins, cheapest_in_bins, distinct, drawn_evenly, front_of
+from gpu_traj.search.population import archived, best_in_bins, distinct, drawn_evenly, front_of
 
 log = logging.getLogger(__name__)
 
@@ -97,7 +97,7 @@ class Homotopy:
         corrected = context.checkpoints.solutions(
             task_name(alpha, "correct samples"), lambda _: converge(context.evaluator(alpha), best, 20)
         )
-        archive = cheapest_in_bins(archive.joined(corrected[corrected.within(ARRIVED)]), refine.bins)
+        archive = archived(archive.joined(corrected[corrected.within(ARRIVED)]), refine.bins)
         self.stages.append(Stage(alpha, attempts, archive, samples, history, position, draws))
         counts = int(samples.within(FEASIBLE).sum()), len(samples), len(front_of(archive))
         log.info("alpha %g: %d of %d samples feasible, %d on the front.", alpha, *counts)

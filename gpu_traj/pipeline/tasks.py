@@ -11,7 +11,7 @@ from gpu_traj.pipeline.context import Context, task_name
 from gpu_traj.scoring.solutions import Solutions
 from gpu_traj.search.cold_start import ColdStart
 from gpu_traj.search.corrector import ARRIVED, converge
-from gpu_traj.search.population import cheapest_in_bins
+from gpu_traj.search.population import archived
 from gpu_traj.search.refinement import Refinement
 
 _ENOUGH = 20  # transfers
@@ -55,7 +55,7 @@ def carried_front(context: Context, archive: Solutions, source: float, alpha: fl
     refine = context.settings.refine
     if not refine.rounds:
         return context.nothing
-    arrived = carried(context, cheapest_in_bins(archive, refine.tries // 2).costates, source, alpha, True, name)
+    arrived = carried(context, archived(archive, refine.tries // 2).costates, source, alpha, True, name)
     return arrived[arrived.within(ARRIVED)]
 
 

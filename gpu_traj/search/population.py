@@ -35,6 +35,27 @@ def cheapest_in_bins(solutions: Solutions, bins: int, each: int = 1) -> Solution
     return best_in_bins(solutions, -solutions.mass, bins, each)
 
 
+def archived(solutions: Solutions, bins: int) -> Solutions:
+    """The front, thinned to `bins` spans of its own flight times, and the dominated transfers that lead a span of all.
+
+    The front gets spans of its own because dominated transfers may take many times as long as any of its members.
+    """
+    front, leaders = front_of(solutions), cheapest_in_bins(solutions, bins)
+    kept = cheapest_in_bins(front, bins).joined(leaders[~torch.isin(leaders.shooting_time, front.shooting_time)])
+    return kept[kept.shooting_time.argsort(stable=True)]
+
+
+def saving(before: Solutions, after: Solutions) -> float:
+    """The share of fuel that a front saves on an earlier one, on average over its flight times."""
+    times = torch.linspace(0, 1, 100).to(after.mass) * (after.shooting_time[-1] - after.shooting_time[0])
+
+    def fuel(front: Solutions) -> Tensor:
+        rows = torch.searchsorted(front.shooting_time, after.shooting_time[0] + times, right=True) - 1
+        return 1 - front.mass[rows.clamp(min=0)]
+
+    return float((1 - fuel(after) / fuel(before).clamp(min=1e-12)).mean()) if fuel(before).any() else 0.0
+
+
 def drawn_evenly(shooting_time: Tensor, count: int, generator: torch.Generator, bins: int = 40) -> Tensor:
     """Row numbers drawn with replacement, so that every occupied span of flight time is equally likely."""
     place = time_bins(shooting_time, bins)

@@ -15,19 +15,23 @@ from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import Solutions
 from gpu_traj.search import act
 from gpu_traj.search.corrector import ARRIVED, converge
-from gpu_traj.search.population import cheapest_in_bins, drawn_evenly, front_of
+from gpu_traj.search.population import archived, drawn_evenly, front_of, saving
+
+_WORTH_REPEATING = 0.01  # of the front's fuel, saved by one round with its repeats
 
 
 class RefineSettings(Section):
     rounds: Annotated[int, Field(ge=0, le=MOST_ITERATIONS)] = 3  # at every stage
     final_rounds: Annotated[int, Field(ge=0, le=MOST_ITERATIONS)] = 12  # more at the last, before and after sampling
-    repeats: Annotated[int, Field(ge=1, le=100)] = 4  # of each round at most, where flights are cheap
+    repeats: Annotated[int, Field(ge=1, le=100)] = 4  # of a round where flights are cheap; thrice that while it pays
     tries: Annotated[int, Field(ge=2, le=MOST_CHAINS)] = 600  # in each round
-    bins: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = 2000  # of flight time; a front has at most one more member
+    bins: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = (
+        2000  # of flight time; a front has about as many members at most
+    )
 
 
 def refine(evaluator: Evaluator, archive: Solutions, tries: int, bins: int, generator: Generator) -> Solutions:
-    """One round. The archive holds converged transfers: the cheapest in each of `bins` spans of flight time."""
+    """One round. The archive holds converged transfers, as `archived` thins them."""
     front = front_of(archive)
 
     def drawn(count: int) -> Solutions:
@@ -40,7 +44,7 @@ def refine(evaluator: Evaluator, archive: Solutions, tries: int, bins: int, gene
     slid = _slide(evaluator, drawn(tries - tries // 4), generator)
     jumped = _jump(evaluator, drawn(max(tries // 4, 1)), archive.costates, generator)
     offspring = slid.joined(jumped)
-    return cheapest_in_bins(archive.joined(offspring[offspring.within(ARRIVED)]), bins)
+    return archived(archive.joined(offspring[offspring.within(ARRIVED)]), bins)
 
 
 def _slide(evaluator: Evaluator, parents: Solutions, generator: Generator) -> Solutions:
@@ -108,7 +112,7 @@ class Refinement:
     steps: int
 
     def start(self, generator: Generator) -> None:
-        self.archive = cheapest_in_bins(self.archive[self.archive.within(ARRIVED)], self.settings.bins)
+        self.archive = archived(self.archive[self.archive.within(ARRIVED)], self.settings.bins)
 
     def step(self, index: int, generator: Generator) -> None:
         if not len(self.archive):
@@ -118,8 +122,13 @@ class Refinement:
         steps = self.evaluator.fly(some.costates, some.shooting_time, sensitivities=False).steps
         limit = min(self.evaluator.integrator.max_steps, 3 * int(steps.max()) + 200)
         evaluator = replace(self.evaluator, integrator=replace(self.evaluator.integrator, max_steps=limit))
-        for _ in range(min(max(600 // int(steps.median() + 1), 1), self.settings.repeats)):
-            self.archive = refine(evaluator, self.archive, self.settings.tries, self.settings.bins, generator)
+        repeats = min(max(600 // int(steps.median() + 1), 1), self.settings.repeats)
+        for _ in range(3):
+            before = front_of(self.archive)
+            for _ in range(repeats):
+                self.archive = refine(evaluator, self.archive, self.settings.tries, self.settings.bins, generator)
+            if self.settings.repeats == 1 or saving(before, front_of(self.archive)) < _WORTH_REPEATING:
+                break
 
     def state(self) -> dict[str, Tensor]:
         return self.archive.tensors()

@@ -15,7 +15,7 @@ from gpu_traj.search import act, cold_start, draws
 from gpu_traj.search.cold_start import ColdStart, SearchSettings
 from gpu_traj.search.confirmation import confirmed_front
 from gpu_traj.search.corrector import converge, correct
-from gpu_traj.search.population import cheapest_in_bins, front_of
+from gpu_traj.search.population import archived, cheapest_in_bins, front_of, saving
 from gpu_traj.search.refinement import refine
 
 TRANSFERS = tensor([row for row, _ in ARRIVING])
@@ -124,3 +124,13 @@ def test_fronts_match_moocore_ties_included():
     front = front_of(solutions)
     assert torch.stack([front.shooting_time, -front.mass], 1).tolist() == sorted(expected.tolist())
     assert torch.equal(front_of(cheapest_in_bins(solutions, 1000)).mass, front.mass)
+
+
+def test_slow_dominated_transfers_do_not_thin_the_front():
+    time = torch.cat([torch.linspace(1, 2, 50), tensor([100.0])]).double()
+    mass = torch.cat([0.5 + time[:-1] / 10, tensor([0.4])])
+    solutions = replace(evaluator_of(titan()).screen(TRANSFERS[:1])[[0] * 51], shooting_time=time, mass=mass)
+    kept = archived(solutions, 10)
+    assert (len(front_of(kept)), kept.shooting_time[-1]) == (11, 100)
+    front = front_of(solutions)
+    assert saving(front, replace(front, mass=1 - 0.8 * (1 - front.mass))) == pytest.approx(0.2)
