@@ -132,7 +132,7 @@ class Screening {
   Taken span_[kSpan];
   int length_ = 0;
   unsigned switched_ = 0;
-  Real switches_ = {};
+  Real switches_ = {};  // the lanes' own counts again, as a register that a step can copy at once
   Real ceiling_ = {};  // the answer, if it is to be reported at all, is no higher than this
   // A GPU reserves this list for every thread that it can hold, so there it is short.
   Shortlist<Tableau, D, kLanes<Real> == 1 ? 24 : 20 * kSpan> list_[kLanes<Real>];

@@ -1,5 +1,5 @@
 // The target orbit as a table. Quintics between its nodes give the orbit to rounding error; every
-// kStride-th node is a landmark, and the landmarks are few enough to scan at every step.
+// kStride-th node is a landmark, and the landmarks are few enough to scan at every look.
 #pragma once
 
 #include "dense.hpp"

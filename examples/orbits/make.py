@@ -22,9 +22,7 @@ def family(guesses: list[tuple[float, float, float]]) -> list[list[float]]:
         orbit = orbits.close(orbits.traced(np.array([x, 0, 0, 0, vy, 0]), period, MU))
         x, vy = orbit.state[0], orbit.state[4]
         jacobi = x * x + 2 * (1 - MU) / abs(x + MU) + 2 * MU / abs(x - 1 + MU) - vy * vy
-        largest = np.abs(
-            np.linalg.eigvals(ballistic.rough_drift_with_stm(orbit.nodes[:1], orbit.period, MU)[1][0])
-        ).max()
+        largest = np.abs(np.linalg.eigvals(ballistic.drift_with_stm(orbit.nodes[:1], orbit.period, MU)[1][0])).max()
         rows.append([float(value) for value in (*orbit.state, jacobi, orbit.period, (largest + 1 / largest) / 2)])
     return rows
 

@@ -18,9 +18,8 @@ from gpu_traj.errors import GpuTrajError
 from gpu_traj.problem import Transfer
 
 _ORDER_BYTES = 4096
-_IDLE = timedelta(
-    days=7
-)  # workers wait while rank 0 trains; a dead peer closes its socket, which ends the wait at once
+# Workers wait while rank 0 trains. A dead peer closes its socket, which ends the wait at once.
+_IDLE = timedelta(days=7)
 _BUSY = timedelta(minutes=30)
 
 

@@ -53,10 +53,8 @@ class Context:
         transfer, objective = self.problem.at(alpha), self.settings.objective
         earliest, latest = 0.0, math.inf
         if windowed and alpha == self.alphas[-1]:
-            earliest, latest = (
-                objective.min_flight_days / transfer.days,
-                (objective.max_flight_days or math.inf) / transfer.days,
-            )
+            earliest = objective.min_flight_days / transfer.days
+            latest = (objective.max_flight_days or math.inf) / transfer.days
         weights = Weights(self.kappa1, objective.kappa2, earliest)
         return Evaluator(
             transfer, self.engine, self.settings.integrator.integrator(), weights, latest, self.checkpoints.tally

@@ -62,9 +62,9 @@ class Job:
         for name, saved in ((MODEL, model), (BASELINE, None if self.parent else homotopy.baseline)):
             if saved:
                 saved.save(self.folder / name)
+        versions = {name: version(name) for name in ("gpu-traj", "torch", "numpy", "scipy")}
         return {
-            "versions": {name: version(name) for name in ("gpu-traj", "torch", "numpy", "scipy")}
-            | {"python": platform.python_version()},
+            "versions": versions | {"python": platform.python_version()},
             "threads": torch.get_num_threads(),
             "costates": context.width,
             "kappa1": context.kappa1,
@@ -107,9 +107,8 @@ class Job:
         if not context.settings.finetune.steps:
             return {}, None
         between = between_stages(context, homotopy.stages)
-        data = self._with_parent(
-            SAMPLES, {stage.alpha: stage.samples for stage in homotopy.stages}
-        ) | self._with_parent(BETWEEN, between)
+        samples = {stage.alpha: stage.samples for stage in homotopy.stages}
+        data = self._with_parent(SAMPLES, samples) | self._with_parent(BETWEEN, between)
         if context.settings.finetune.baseline_data and homotopy.baseline_data:
             data[first] = data[first].joined(homotopy.baseline_data)
         data = {alpha: finite for alpha, part in data.items() if len(finite := part[part.objective.isfinite()])}

@@ -91,10 +91,8 @@ class CostateModel:
             raise DamagedError(f"{path} is missing")
         tensors, facts = read_tensors(path, device)
         try:
-            settings, scaling = (
-                validated(ModelSettings, facts["settings"], path),
-                Scaling(**section(tensors, "scaling")),
-            )
+            settings = validated(ModelSettings, facts["settings"], path)
+            scaling = Scaling(**section(tensors, "scaling"))
             network = new_network(settings, len(scaling.root), device)
             network.load_state_dict(section(tensors, "network"))
             return cls(settings, network, scaling, Conditions(**section(tensors, "conditions")))

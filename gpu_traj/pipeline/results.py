@@ -106,10 +106,8 @@ class Run:
         return self.table(SAMPLES).get(self._stage(alpha), no_solutions(self.width, self.device))
 
     def evaluator(self, alpha: float, engine: Engine | None = None) -> Evaluator:
-        engine, weights = (
-            engine or choose_engine("fused", self.device),
-            Weights(self.kappa1, self.settings.objective.kappa2),
-        )
+        engine = engine or choose_engine("fused", self.device)
+        weights = Weights(self.kappa1, self.settings.objective.kappa2)
         return Evaluator(self.problem.at(alpha), engine, self.settings.integrator.integrator(), weights)
 
     def sample(

@@ -50,9 +50,7 @@ class ModelSettings(Section):
     features: Annotated[int, Field(ge=1, le=4096)] = 128
     sampler: SamplerName = "few-step"
     guidance: Annotated[float, Field(ge=0, le=100)] = 0.0
-    samples: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = (
-        300  # corrected at each stage; five times as many at the last
-    )
+    samples: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = 300  # at each stage; five times as many at the last
 
 
 class FinetuneSettings(TrainingSettings):

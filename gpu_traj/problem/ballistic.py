@@ -49,8 +49,8 @@ def drift(state: np.ndarray, time: float, mu: float, **options: Any) -> Any:
     return _integrate(lambda y: rates(y, mu), state, time, _MOST_EVALUATIONS, rtol=3e-14, atol=1e-16, **options)
 
 
-def rough_drift_with_stm(states: np.ndarray, time: float, mu: float) -> tuple[np.ndarray, np.ndarray]:
-    """[K, 6] states after `time`, and their [K, 6, 6] transition matrices: enough digits to steer Newton's method."""
+def drift_with_stm(states: np.ndarray, time: float, mu: float, rough: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """[K, 6] states after `time`, and their [K, 6, 6] state transition matrices. `rough` gives six digits or so."""
 
     def field(flat: np.ndarray) -> np.ndarray:
         block = flat.reshape(-1, 6, 7)
@@ -58,9 +58,12 @@ def rough_drift_with_stm(states: np.ndarray, time: float, mu: float) -> tuple[np
         return np.concatenate([rates(x, mu)[..., None], jacobian(x, mu) @ block[..., 1:]], -1).ravel()
 
     start = np.concatenate([states[..., None], np.broadcast_to(np.eye(6), (len(states), 6, 6))], -1)
-    absolute = np.full(start.shape, 1e-6)
-    absolute[..., 0] = 1e-11
-    arc = _integrate(field, start.ravel(), time, _MOST_EVALUATIONS // 5, rtol=1e-8, atol=absolute.ravel())
+    absolute = np.full(start.shape, 1e-8)  # the matrices only steer Newton's method
+    absolute[..., 0] = 1e-16
+    if rough:
+        arc = _integrate(field, start.ravel(), time, _MOST_EVALUATIONS // 5, rtol=1e-7, atol=1e-8)
+    else:
+        arc = _integrate(field, start.ravel(), time, _MOST_EVALUATIONS, rtol=3e-14, atol=absolute.ravel())
     end = arc.y[:, -1].reshape(-1, 6, 7)
     return end[..., 0], end[..., 1:]
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import root_scalar
 
-from gpu_traj.problem.ballistic import OrbitError, drift, rates, rough_drift_with_stm, secondary
+from gpu_traj.problem.ballistic import OrbitError, drift, drift_with_stm, rates, secondary
 
 _SEGMENTS = 8
 _ALREADY_CLOSED = 1e-10
-_WIDE_GAP = 1e-4  # across which a rough flight is as good as an exact one
+_ROUGHLY_CLOSED = 1e-3
 _PHASES = 32 * _SEGMENTS
 _OFF_AXIS = [1, 3, 5]  # y, vx and vz vanish where a symmetric orbit crosses the x-z plane
 
@@ -38,8 +38,14 @@ def _points(state: np.ndarray, period: float, mu: float, count: int) -> np.ndarr
 def close(guess: ClosedOrbit) -> ClosedOrbit:
     """The periodic orbit near a guess, by multiple shooting that moves the first state least.
 
-    Symmetry and planarity that the guess has exactly are kept.
+    Symmetry and planarity that the guess has exactly are kept. A rough try comes first, which refuses a hopeless
+    guess sooner. Its result is not used: the orbits of stored runs are closed again on opening, and must not move.
     """
+    _shot(guess, rough=True)
+    return _shot(guess, rough=False)
+
+
+def _shot(guess: ClosedOrbit, rough: bool) -> ClosedOrbit:
     mu, nodes, period = guess.mu, guess.nodes.copy(), guess.period
     freedom = np.ones(nodes.shape)
     freedom[0] = 0.02
@@ -52,14 +58,12 @@ def close(guess: ClosedOrbit) -> ClosedOrbit:
 
     previous = np.inf
     for iteration in range(25):
-        ends, stms = rough_drift_with_stm(nodes, period / _SEGMENTS, mu)
-        if np.linalg.norm(ends - np.roll(nodes, -1, axis=0)) < _WIDE_GAP:
-            ends = np.array([drift(node, period / _SEGMENTS, mu).y[:, -1] for node in nodes])
+        ends, stms = drift_with_stm(nodes, period / _SEGMENTS, mu, rough)
         gaps = (ends - np.roll(nodes, -1, axis=0)).ravel()
         gap = float(np.linalg.norm(gaps))
         if iteration == 0 and gap < _ALREADY_CLOSED:
             return guess
-        if gap < 1e-14 or _ALREADY_CLOSED > gap > 0.1 * previous:
+        if gap < (_ROUGHLY_CLOSED if rough else 1e-14) or _ALREADY_CLOSED > gap > 0.1 * previous:
             return ClosedOrbit(mu, nodes[0] + secondary(mu), period, nodes)
         previous = gap
 

@@ -66,10 +66,7 @@ def _path(axes: Axes, trajectory: Trajectory, axis: int) -> None:
 
 
 def _orbit(transfer: Transfer, name: str) -> np.ndarray:
-    state, period = (
-        np.array(getattr(transfer, name)) - ballistic.secondary(transfer.mu),
-        getattr(transfer, f"{name}_period"),
-    )
-    return (
-        ballistic.drift(state, period, transfer.mu, t_eval=np.linspace(0, period, 1500)).y.T if period else state[None]
-    )
+    state = np.array(getattr(transfer, name)) - ballistic.secondary(transfer.mu)
+    if not (period := getattr(transfer, f"{name}_period")):
+        return state[None]
+    return ballistic.drift(state, period, transfer.mu, t_eval=np.linspace(0, period, 1500)).y.T
