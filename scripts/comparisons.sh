@@ -6,19 +6,21 @@ set -uo pipefail
 sample=$(dirname "$0")/../sample
 mkdir -p runs
 
+# run FOLDER SETTINGS [CHANGES]: a file of sample/, with changes in TOML
 run() {
-  local name=$1 chains=${2:-} smaller=()
-  if [[ -n $chains && -z ${FULL:-} ]]; then
-    printf '[sampling]\nchains = %s\n[integrator]\nmethod = "dop853"\n' "$chains" > "runs/$name.toml"
-    smaller=(--settings "runs/$name.toml")
-  fi
-  gpu-traj run europa-titan --settings "$sample/$name.toml" "${smaller[@]}" --out "runs/$name"
+  printf '%s\n' "${3:-}" > "runs/$1.toml"
+  gpu-traj run europa-titan --settings "$sample/$2.toml" --settings "runs/$1.toml" --out "runs/$1"
 }
 
-run mala
-run mala-act 1920
-for name in rwm rwm-act; do run $name 48; done
-for name in hmc hmc-act; do run $name 96; done
-for name in act-original act-adapted act-refined jump corrector-only; do run $name; done
+chains() {
+  [[ -n ${FULL:-} ]] || printf 'sampling.chains = %s\nintegrator.method = "dop853"' "$1"
+}
+
+run mala mala
+run mala-act mala-act "$(chains 1920)"
+for name in rwm rwm-act; do run $name $name "$(chains 192)"; done
+for name in hmc hmc-act; do run $name $name "$(chains 480)"; done
+for name in act-original act-adapted act-refined jump corrector-only; do run $name $name; done
+run act-long act-adapted "search.rounds = 120"  # about the CPU time of the default run
 gpu-traj run europa-titan --out runs/default
-gpu-traj compare runs/{rwm,mala,hmc,default,rwm-act,mala-act,hmc-act,corrector-only,act-original,act-adapted,act-refined,jump}
+gpu-traj compare runs/{rwm,mala,hmc,default,rwm-act,mala-act,hmc-act,corrector-only,act-original,act-adapted,act-long,act-refined,jump}
