@@ -11,7 +11,7 @@ quick: $(VENV)/installed
 	$(BIN)/gpu-traj run europa-titan --quick
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest --numprocesses 2 --quiet
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --quiet
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -41,9 +41,8 @@ def cost_line(run: Run) -> str:
     total = run.summary["timings"]["total"]
     line = f"{total['seconds']:,.0f} s for {total['flights'] + total['sensitivity_flights']:,.0f} flights."
     for stage in run.summary["stages"]:
-        if stage["front"]["hypervolume"] is not None:
-            line += (
-                f" Hypervolume at alpha = {stage['alpha']:g}: {stage['front']['hypervolume']:.4f} for the converged"
-                f" front, {stage['samples']['hypervolume']:.4f} for the feasible samples."
-            )
+        front, samples = stage["front"], stage["samples"]
+        if front["hypervolume"] is not None:
+            line += f" Hypervolume at alpha = {stage['alpha']:g}: {front['hypervolume']:.4f} for the converged front"
+            line += f", {samples['hypervolume']:.4f} for the feasible samples." if samples["count"] else "."
     return line

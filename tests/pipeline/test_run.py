@@ -148,6 +148,11 @@ def test_a_window_confines_the_last_stage(tiny_run, tmp_path, no_report):
         assert low - 1e-9 <= found.min() <= found.max() <= high + 1e-9
 
 
+def test_a_larger_kappa2_aims_the_chains_at_short_flights(tiny_run, tmp_path, no_report):
+    run = tiny(tmp_path, NO_MODEL, {"objective": {"kappa2": 0.05}, "homotopy": {"stages": 1}})
+    assert run.samples().shooting_time.mean() < 0.85 * tiny_run.samples().shooting_time.mean()
+
+
 def test_extending_keeps_the_old_stages_and_flies_none_again(tiny_run, tmp_path, no_report):
     before = {path: path.read_bytes() for path in tiny_run.files()}
     run = gpu_traj.extend(tiny_run.folder, 1.5, tmp_path, device="cpu")
