@@ -21,6 +21,6 @@ run mala-act mala-act "$(chains 1920)"
 for name in rwm rwm-act; do run $name $name "$(chains 192)"; done
 for name in hmc hmc-act; do run $name $name "$(chains 480)"; done
 for name in act-original act-adapted act-refined jump corrector-only; do run $name $name; done
-run act-long act-adapted "search.rounds = 120"  # about the CPU time of the default run
+run act-long act-adapted "search.rounds = 120"  # about the CPU time of MALA, or of the default run on one thread
 gpu-traj run europa-titan --out runs/default
 gpu-traj compare runs/{rwm,mala,hmc,default,rwm-act,mala-act,hmc-act,corrector-only,act-original,act-adapted,act-long,act-refined,jump}

@@ -107,11 +107,10 @@ def _without_header(rows: list[Row], path: Path) -> Table:
     body = _uncommented(rows[first:], path)
     if not body:
         raise InputError(f"{path}: there are no rows of numbers")
-    labels, width = body[0][1], len(body[0][1])
-    if body[1:] and labels[labels[0] == "" :] == [str(i) for i in range(width - (labels[0] == ""))]:
-        # pandas numbers the columns of a bare array, and by default its rows too.
-        body = [(line, cells[labels[0] == "" :]) for line, cells in body[1:]]
-        return Table(path, None, _checked(body, width - (labels[0] == ""), path))
+    width = len(body[0][1])
+    if _has_numbered_columns(body):
+        index = int(body[0][1][0] == "")
+        return Table(path, None, _checked([(line, cells[index:]) for line, cells in body[1:]], width - index, path))
 
     line, above = rows[first - 1] if first else (0, [""])
     if _is_comment(above):
@@ -122,6 +121,13 @@ def _without_header(rows: list[Row], path: Path) -> Table:
     elif len(above) == width:
         return Table(path, None, body, unknown_header=above)
     return Table(path, None, _checked(body, width, path))
+
+
+def _has_numbered_columns(rows: list[Row]) -> bool:
+    """pandas heads a bare array with 0, 1, 2, ..., after an empty cell if it numbers the rows too."""
+    labels = [cell for cell in rows[0][1] if cell]
+    has_fractions = any(mark in cell for _, cells in rows[1:_TOP] for cell in cells for mark in ".,")
+    return has_fractions and labels == [str(i) for i in range(len(labels))]
 
 
 def _split(lines: list[tuple[int, str]], delimiter: str, path: Path) -> Iterator[Row]:

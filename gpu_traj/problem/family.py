@@ -170,7 +170,7 @@ def _corrected(typed: Orbit, key: str, system: dict[str, float]) -> ClosedOrbit:
     if orbit is not guess:
         km, km_s = np.linalg.norm((orbit.state - guess.state).reshape(2, 3), axis=1) * system["distance_km"]
         log.warning(
-            "%s: closing the orbit moved its state by %.1e (%.2g km, %.2g m/s) and its period by %+.1e.",
+            "%s: closing the orbit moved its state by %.1e (%.4g km, %.3g m/s) and its period by %+.1e.",
             *(key, move, km, 1000 * km_s / system["time_s"], change),
         )
     return orbit

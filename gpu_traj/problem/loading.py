@@ -61,11 +61,10 @@ def _warn_of_oddities(transfer: Transfer) -> None:
     for key in ("departure", "target"):
         if not (period := getattr(transfer, f"{key}_period")) or not any(radius for _, radius in radii.values()):
             continue
-        positions = ballistic.drift(getattr(transfer, key) - ballistic.secondary(transfer.mu), period, transfer.mu).y[
-            :3
-        ]
+        start = np.array(getattr(transfer, key)) - ballistic.secondary(transfer.mu)
+        positions = ballistic.drift(start, period, transfer.mu).y[:3].T
         for body, (x, radius) in radii.items():
-            if (lowest := np.linalg.norm(positions.T - (x, 0.0, 0.0), axis=1).min()) < radius:
+            if (lowest := np.linalg.norm(positions - (x, 0.0, 0.0), axis=1).min()) < radius:
                 log.warning(
                     "%sthe %s orbit passes %.0f km from the %s's centre, inside its radius with any minimum altitude, "
                     "%.0f km. Transfers keep above that, but the orbit does not.",
@@ -92,7 +91,7 @@ def _system_of_catalogue(file: ProblemFile, path: Path) -> System:
     catalogue = _catalogue(orbit, path) if orbit.catalogue else None
     if catalogue is None or not (catalogue.mu and catalogue.distance_km and catalogue.time_s):
         raise InputError(f"{path}: [system] is missing or incomplete; give its name, or mu, distance_km and time_s")
-    log.info("No [system] is given, so mu and the units are those of %s.", catalogue.path.name)
+    log.info("[system] gives no name or mu, so mu and the units are those of %s.", catalogue.path.name)
     name = next(
         (name for name, known in SYSTEMS.items() if math.isclose(known["mu"], catalogue.mu, rel_tol=1e-3)), None
     )

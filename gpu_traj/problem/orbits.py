@@ -10,7 +10,7 @@ from gpu_traj.problem.ballistic import OrbitError, drift, drift_with_stm, rates,
 
 _SEGMENTS = 8
 _ALREADY_CLOSED = 1e-10
-_ROUGHLY_CLOSED = 1e-3
+_ROUGHLY_CLOSED = 1e-2
 _PHASES = 32 * _SEGMENTS
 _OFF_AXIS = [1, 3, 5]  # y, vx and vz vanish where a symmetric orbit crosses the x-z plane
 
@@ -38,10 +38,12 @@ def _points(state: np.ndarray, period: float, mu: float, count: int) -> np.ndarr
 def close(guess: ClosedOrbit) -> ClosedOrbit:
     """The periodic orbit near a guess, by multiple shooting that moves the first state least.
 
-    Symmetry and planarity that the guess has exactly are kept. A rough try comes first, which refuses a hopeless
-    guess sooner. Its result is not used: the orbits of stored runs are closed again on opening, and must not move.
+    Symmetry and planarity that the guess has exactly are kept. A poor guess gets a rough try first, which refuses a
+    hopeless one sooner. Its result is not used: a stored run's orbits are closed again on opening, and must not move.
     """
-    _shot(guess, rough=True)
+    ends = np.array([drift(node, guess.period / _SEGMENTS, guess.mu).y[:, -1] for node in guess.nodes])
+    if np.linalg.norm(ends - np.roll(guess.nodes, -1, axis=0)) > _ROUGHLY_CLOSED:
+        _shot(guess, rough=True)
     return _shot(guess, rough=False)
 
 

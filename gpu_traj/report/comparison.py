@@ -112,6 +112,8 @@ def _draw(names: list[str], clouds: list[np.ndarray], fronts: list[np.ndarray], 
         axes.plot(*front.T, ".", color=ORANGE, markersize=2.5, label="converged front")
     for axes in panels[len(names) :]:
         axes.set_axis_off()
+    for axes in panels[len(names) - columns : len(names)]:  # the lowest of each column
+        axes.tick_params(labelbottom=True)
     panels[0].legend(frameon=False, markerscale=4, fontsize=8)
     figure.supxlabel(DAYS, fontsize=11)
     figure.supylabel(DELTA_V, fontsize=11)

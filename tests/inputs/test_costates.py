@@ -131,3 +131,7 @@ def test_any_content_gives_costates_or_a_message(tmp_path_factory, content):
 def test_a_comment_that_may_be_more_is_pointed_out(tmp_path, caplog, content, warning):
     assert read(tmp_path, content).costates.tolist() == EXPECTED
     assert warning in caplog.text
+
+
+def test_a_first_row_that_counts_from_zero_is_data_among_whole_numbers(tmp_path):
+    assert read(tmp_path, "0,1,2,3\n4,5,6,7\n").costates[:, 0].tolist() == [0, 4]
