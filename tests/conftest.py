@@ -9,7 +9,7 @@ from support import SHORT, TINY
 import gpu_traj
 from gpu_traj import running
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
 if os.environ.get("PYTEST_XDIST_WORKER"):

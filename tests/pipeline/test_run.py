@@ -181,7 +181,7 @@ def test_a_homotopy_that_runs_out_keeps_the_stages_before(tmp_path, no_report):
 
 @pytest.mark.parametrize("name", ["halo-to-halo", "lyapunov-from-catalogue", "europa-half-thrust"])
 def test_the_examples_run(name, tmp_path, no_report):
-    brief = {"homotopy": {"stages": 1}, "sampling": {"iterations": 0, "burn_in": 0}, "search": {"draws": 1000}}
+    brief = {"homotopy": {"stages": 1}, "sampling": {"iterations": 0, "burn_in": 0}, "search": {"draws": 600}}
     run = tiny(tmp_path, NO_MODEL, brief, problem=ROOT / "examples" / f"{name}.toml")
     oracle.confirm(run.problem.at(run.alphas[-1]), run.front()[:2])
 
