@@ -53,7 +53,8 @@ def saving(before: Solutions, after: Solutions) -> float:
         rows = torch.searchsorted(front.shooting_time, after.shooting_time[0] + times, right=True) - 1
         return 1 - front.mass[rows.clamp(min=0)]
 
-    return float((1 - fuel(after) / fuel(before).clamp(min=1e-12)).mean()) if fuel(before).any() else 0.0
+    earlier = fuel(before)
+    return float((1 - fuel(after) / earlier.clamp(min=1e-12)).mean()) if earlier.any() else 0.0
 
 
 def drawn_evenly(shooting_time: Tensor, count: int, generator: torch.Generator, bins: int = 40) -> Tensor:

@@ -25,9 +25,7 @@ class RefineSettings(Section):
     final_rounds: Annotated[int, Field(ge=0, le=MOST_ITERATIONS)] = 12  # more at the last, before and after sampling
     repeats: Annotated[int, Field(ge=1, le=100)] = 4  # of a round where flights are cheap; thrice that while it pays
     tries: Annotated[int, Field(ge=2, le=MOST_CHAINS)] = 600  # in each round
-    bins: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = (
-        2000  # of flight time; a front has about as many members at most
-    )
+    bins: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = 2000  # of flight time; about the most members of a front
 
 
 def refine(evaluator: Evaluator, archive: Solutions, tries: int, bins: int, generator: Generator) -> Solutions:
