@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from gpu_traj.api import correct, evaluate, propagate
     from gpu_traj.engine.contract import Status
     from gpu_traj.errors import GpuTrajError, InputError, NothingFoundError
-    from gpu_traj.pipeline.results import Run
     from gpu_traj.problem import load
     from gpu_traj.report.transfers import plot
+    from gpu_traj.results.run import Run
     from gpu_traj.running import extend, run
 
 __all__ = [
@@ -35,7 +35,7 @@ _HOMES = {
     "api": ("correct", "evaluate", "propagate"),
     "engine.contract": ("Status",),
     "errors": ("GpuTrajError", "InputError", "NothingFoundError"),
-    "pipeline.results": ("Run",),
+    "results.run": ("Run",),
     "problem": ("load",),
     "report.transfers": ("plot",),
     "running": ("extend", "run"),

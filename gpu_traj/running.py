@@ -17,18 +17,19 @@ from gpu_traj.engine.contract import Engine, Weights, spatial
 from gpu_traj.engine.distributed import shared
 from gpu_traj.engine.selection import choose_device
 from gpu_traj.errors import InputError, NothingFoundError
+from gpu_traj.formats.names import BETWEEN, FRONT, SAMPLES, SUMMARY
+from gpu_traj.formats.storage import write_json
 from gpu_traj.inputs.costates import read_costates
 from gpu_traj.limits import MOST_CHAINS, MOST_ROWS, MOST_STAGES
 from gpu_traj.pipeline.checkpoints import Checkpoints
 from gpu_traj.pipeline.context import Context
-from gpu_traj.pipeline.folder import FRONT, SUMMARY, claimed
-from gpu_traj.pipeline.job import Job
+from gpu_traj.pipeline.folder import claimed
 from gpu_traj.pipeline.monitor import Monitor
-from gpu_traj.pipeline.results import Run
 from gpu_traj.pipeline.settings import Layer, Settings, listed, load_settings
-from gpu_traj.pipeline.storage import write_json
+from gpu_traj.pipeline.whole_run import Parent, WholeRun
 from gpu_traj.problem import Problem, Transfer, load
 from gpu_traj.report.page import write_report
+from gpu_traj.results.run import Run
 
 log = logging.getLogger(__name__)
 
@@ -148,12 +149,19 @@ def _work(plan: _Plan, folder: Path, identity: dict[str, Any], device: torch.dev
         checkpoints = Checkpoints(folder, identity["seed"], device, plan.settings.checkpoint_seconds, monitor)
         context = Context(plan.problem, plan.settings, engine, checkpoints, plan.alphas, plan.width, plan.kappa1)
         own = None if plan.own_costates is None else plan.own_costates.to(device)
-        summary = identity | Job(context, folder, own, plan.parent).carry_out()
+        summary = identity | WholeRun(context, folder, own, plan.parent and _inherited(plan.parent)).carry_out()
         unsealed = Run(folder, str(device), summary)
         unsealed.problem = plan.problem  # its orbits are closed already
         for tag, png in write_report(unsealed).items():
             monitor.image(tag, png)
     write_json(folder / SUMMARY, summary)  # last, because it marks the run as finished
+
+
+def _inherited(old: Run) -> Parent:
+    """Reads all of a finished run at once, so that a damaged file fails now and not after the work."""
+    tables = {name: old.table(name) for name in (FRONT, SAMPLES, BETWEEN)}
+    model = old.model if old.settings.finetune.steps else None
+    return Parent(old.folder, old.summary["stages"], tables, old.history, model)
 
 
 def _spaced(first: float, last: float, stages: int) -> list[float]:

@@ -1,6 +1,6 @@
 // The task that finds the lowest objective along a flight. It looks at the target once in a span of
 // steps. The steps of a span that could hold the minimum wait in a short list; on a spiral, later
-// spans rule most of them out before they are ever refined.
+// spans rule most of them out before they are ever minimised.
 #pragma once
 
 #include "flight.hpp"

@@ -1,7 +1,7 @@
-// The steps of one flight that wait to be refined, and the best point among those that have been.
+// The steps of one flight that wait to be minimised, and the best point among those that have been.
 #pragma once
 
-#include "refine.hpp"
+#include "minimise.hpp"
 
 namespace gpu_traj {
 
@@ -17,7 +17,7 @@ class Shortlist {
   bool is_full() const { return count_ == Capacity; }
   Candidate<D>& append() { return steps_[count_++]; }
 
-  // Returns the ceiling, which is lower if steps had to be refined.
+  // Returns the ceiling, which is lower if steps had to be minimised.
   __attribute__((noinline)) double make_room(const Job& job, double ceiling) {
     int kept = 0;
     for (int i = 0; i < count_; ++i) {
@@ -34,7 +34,7 @@ class Shortlist {
       int next = 0;
       for (int i = 1; i < count_; ++i) next = steps_[i].bound < steps_[next].bound ? i : next;
       if (steps_[next].bound > ceiling) break;
-      refine<Tableau, D>(job, steps_[next], best_);
+      minimise<Tableau, D>(job, steps_[next], best_);
       if (job.prune) ceiling = smaller(best_.objective, ceiling);
       steps_[next] = steps_[count_ - 1];
     }

@@ -1,6 +1,6 @@
 // A quick look at the target from a step's end, in all lanes at once, and the bounds on the
 // objective that two such looks give for the steps between them. The bounds only decide which
-// steps refine.hpp examines; no reported number comes from here.
+// steps minimise.hpp examines; no reported number comes from here.
 #pragma once
 
 #include "target.hpp"

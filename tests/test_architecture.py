@@ -4,8 +4,8 @@ from support import ROOT
 
 # A module may import from its own part and from those before it. docs/architecture.md shows the same order.
 ORDER = (
-    "errors limits batch randomness inputs problem engine scoring samplers search homotopy diffusion "
-    "api pipeline report running bench cli __main__ __init__"
+    "errors limits algebra batch randomness inputs problem engine scoring samplers search homotopy diffusion "
+    "api formats pipeline results report running bench cli __main__ __init__"
 )
 KNOW_NOTHING_OF_ORBITS = {"samplers", "diffusion"}
 

@@ -16,7 +16,7 @@ from gpu_traj.diffusion.rewards import excess, rewards
 from gpu_traj.diffusion.scaling import Scaling
 from gpu_traj.diffusion.training import Training, TrainingSettings
 from gpu_traj.engine.contract import Integrator, Weights
-from gpu_traj.engine.eager.dynamics import dynamics_of
+from gpu_traj.engine.dynamics import dynamics_of
 from gpu_traj.engine.eager.engine import TorchEngine
 from gpu_traj.engine.eager.flight import READ_EVERY, Flight
 from gpu_traj.engine.fused.engine import FusedEngine

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from gpu_traj.pipeline.storage import write_json
+from gpu_traj.formats.storage import write_json
 from gpu_traj.report.canvas import BLUE, GREY, labelled, new_figure, save
 
 

@@ -37,8 +37,8 @@ def extend(**options: Any) -> None:
 def sample(folder: Path, alpha: float | None, out: Path, device: str, engine: str, **options: Any) -> None:
     from gpu_traj.cli.tables import print_counts
     from gpu_traj.engine.distributed import shared
-    from gpu_traj.pipeline.results import Run
-    from gpu_traj.pipeline.solutions_file import write_solutions
+    from gpu_traj.formats.solutions_file import write_solutions
+    from gpu_traj.results.run import Run
 
     finished = Run(folder, device)
     _check_table(out)
@@ -65,7 +65,7 @@ def evaluate(
     from gpu_traj.cli.tables import print_counts
     from gpu_traj.engine.distributed import shared
     from gpu_traj.engine.selection import choose_device
-    from gpu_traj.pipeline.costate_files import score_file
+    from gpu_traj.results.costate_files import score_file
 
     _check_table(out, costates, Path(problem))
     weights, chosen = checked_weights(kappa1, kappa2), choose_device(device)
@@ -75,9 +75,9 @@ def evaluate(
 
 
 def export(folder: Path, out: Path, plot: Path | None, among: Path | None, **choice: Any) -> None:
-    from gpu_traj.pipeline.results import Run
-    from gpu_traj.pipeline.trajectory_file import write_trajectory
+    from gpu_traj.formats.trajectory_file import write_trajectory
     from gpu_traj.report import transfers
+    from gpu_traj.results.run import Run
 
     finished = Run(folder, "cpu")
     _check_table(out, among)
@@ -93,8 +93,8 @@ def export(folder: Path, out: Path, plot: Path | None, among: Path | None, **cho
 
 def compare(folders: list[Path], out: Path) -> None:
     from gpu_traj.cli.tables import print_table
-    from gpu_traj.pipeline.results import Run
     from gpu_traj.report.comparison import write_comparison
+    from gpu_traj.results.run import Run
 
     runs, paths = [Run(folder, "cpu") for folder in folders], _with_endings(out, ".csv", ".png")
     for path in paths:
@@ -146,7 +146,7 @@ def _with_endings(stem: Path, *endings: str) -> list[Path]:
 
 
 def _check_output(path: Path, *others: Path | None) -> None:
-    from gpu_traj.pipeline.folder import belongs_to_a_run
+    from gpu_traj.formats.names import belongs_to_a_run
 
     if path.is_dir():
         raise InputError(f"{path} is a folder; name a file to write")

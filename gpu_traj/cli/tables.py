@@ -7,9 +7,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from gpu_traj.pipeline.folder import FRONT, REPORT
-from gpu_traj.pipeline.results import Run
+from gpu_traj.formats.names import FRONT, REPORT
 from gpu_traj.report.tables import cost_line, stage_table
+from gpu_traj.results.run import Run
 from gpu_traj.scoring.solutions import CONVERGED, FEASIBLE, Solutions
 
 

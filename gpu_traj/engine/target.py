@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpu_traj.algebra import dot
 from gpu_traj.engine import quintic
-from gpu_traj.engine.eager.dynamics import dot
 from gpu_traj.problem import Transfer, ballistic
 
 STRIDE = 32  # nodes for each landmark; kStride in kernels/target.hpp

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpu_traj.engine.eager.dynamics import TINY, dot
+from gpu_traj.algebra import TINY, dot
 from gpu_traj.samplers import Point
 from gpu_traj.scoring.evaluator import Arrival, Evaluator
 from gpu_traj.scoring.solutions import Solutions

@@ -1,1 +1,1 @@
-"""Whole runs: settings, stages, checkpoints and the files of a run folder."""
+"""The stages that make a run."""

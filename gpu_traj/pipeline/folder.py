@@ -1,4 +1,4 @@
-"""A run folder's files, and claiming it: one process at a time, and one problem, seed and set of settings for ever."""
+"""Claiming a run folder: one process at a time, and one problem, seed and set of settings for ever."""
 
 import json
 from collections.abc import Iterator
@@ -9,32 +9,12 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from gpu_traj.errors import InputError
-from gpu_traj.pipeline.storage import PARTIAL, DamagedError, read_json, write_json, writing
+from gpu_traj.formats.names import BASELINE, BETWEEN, IDENTITY, SAMPLES, SUMMARY, with_remedy
+from gpu_traj.formats.storage import PARTIAL, read_json, write_json, writing
 
-IDENTITY, SUMMARY, _LOCK = "run.json", "summary.json", ".lock"
-FRONT, SAMPLES, BETWEEN, HISTORY_FILE = "front.csv", "samples.csv", "between.csv", "history.csv"
-MODEL, BASELINE = "model.safetensors", "baseline.safetensors"
-REPORT, PICTURE = "report.html", "front.png"
-FILES = (IDENTITY, SUMMARY, FRONT, SAMPLES, BETWEEN, HISTORY_FILE, MODEL, BASELINE, REPORT, PICTURE)
+__all__ = ["BASELINE", "BETWEEN", "SAMPLES", "claimed"]  # the example scripts take the three names from here
 
-
-def belongs_to_a_run(path: Path) -> bool:
-    path = path.resolve()
-    return path.name in FILES and (path.parent / IDENTITY).exists()
-
-
-@contextmanager
-def with_remedy(folder: Path) -> Iterator[None]:
-    """Adds to the news of a damaged file how to get it back."""
-    try:
-        yield
-    except DamagedError as error:
-        if not (folder / "checkpoints").is_dir():
-            raise
-        raise DamagedError(
-            f"{error}. To write the run's files again from its checkpoints, delete {folder / SUMMARY} "
-            "and repeat the run's command"
-        ) from None
+_LOCK = ".lock"
 
 
 @contextmanager

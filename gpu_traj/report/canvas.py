@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpu_traj.errors import InputError
-from gpu_traj.pipeline.storage import atomic
+from gpu_traj.formats.storage import atomic
 
 BLUE, ORANGE, GREY, GREEN = "#1f6fb2", "#d9541e", "#8a8f98", "#2e8b57"
 

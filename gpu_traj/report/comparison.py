@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from gpu_traj.pipeline.folder import FRONT, SAMPLES
+from gpu_traj.formats.names import FRONT, SAMPLES
+from gpu_traj.formats.storage import atomic
 from gpu_traj.pipeline.metrics import hypervolume, trade_points
-from gpu_traj.pipeline.results import Run
-from gpu_traj.pipeline.storage import atomic
 from gpu_traj.problem.schema import Box
 from gpu_traj.report.canvas import GREY, ORANGE, labelled, new_figure, save
 from gpu_traj.report.figures import DAYS, DELTA_V, thinned
 from gpu_traj.report.tables import shown
+from gpu_traj.results.run import Run
 from gpu_traj.scoring.solutions import FEASIBLE
 
 log = logging.getLogger(__name__)

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from gpu_traj.homotopy.chains import HISTORY
 from gpu_traj.pipeline.metrics import trade_points
-from gpu_traj.pipeline.results import Run
 from gpu_traj.report.canvas import BLUE, GREY, ORANGE, labelled, new_figure
+from gpu_traj.results.run import Run
 from gpu_traj.scoring.solutions import FEASIBLE
 from gpu_traj.search import act
 

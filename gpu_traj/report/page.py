@@ -6,13 +6,13 @@ from pathlib import Path
 
 from jinja2 import Environment
 
-from gpu_traj.pipeline.folder import PICTURE, REPORT
-from gpu_traj.pipeline.results import Run
-from gpu_traj.pipeline.storage import atomic
+from gpu_traj.formats.names import PICTURE, REPORT
+from gpu_traj.formats.storage import atomic
 from gpu_traj.report import figures
 from gpu_traj.report.canvas import as_png
 from gpu_traj.report.tables import cost_line, stage_table
 from gpu_traj.report.transfers import plot
+from gpu_traj.results.run import Run
 from gpu_traj.scoring.trajectory import trace
 
 

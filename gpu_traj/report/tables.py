@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gpu_traj.pipeline.results import Run
+from gpu_traj.results.run import Run
 
 
 def shown(value: float | None, layout: str) -> str:

@@ -7,9 +7,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from gpu_traj.algebra import TINY, dot
 from gpu_traj.batch import Batch
 from gpu_traj.engine.contract import Engine, Flown, Integrator, Weights, narrowed
-from gpu_traj.engine.eager.dynamics import TINY, dot
 from gpu_traj.engine.target import target_of
 from gpu_traj.problem import Transfer
 from gpu_traj.scoring.solutions import Solutions

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gpu_traj.batch import Batch
 from gpu_traj.engine.contract import Status
-from gpu_traj.engine.eager.dynamics import dynamics_of
+from gpu_traj.engine.dynamics import dynamics_of
 from gpu_traj.problem import Transfer
 
 FEASIBLE = 5e-5

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gpu_traj.engine.contract import Integrator
-from gpu_traj.engine.eager.dynamics import LAMBDA_V, dynamics_of
+from gpu_traj.engine.dynamics import LAMBDA_V, dynamics_of
 from gpu_traj.problem import Transfer
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import Solutions

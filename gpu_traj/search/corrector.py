@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from gpu_traj.algebra import TINY, dot
 from gpu_traj.batch import Batch
 from gpu_traj.engine.contract import Status, narrowed
-from gpu_traj.engine.eager.dynamics import TINY, dot
 from gpu_traj.engine.target import target_of
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import Solutions

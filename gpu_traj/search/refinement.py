@@ -7,7 +7,7 @@ import torch
 from pydantic import Field
 from torch import Generator, Tensor
 
-from gpu_traj.engine.eager.dynamics import TINY, dot
+from gpu_traj.algebra import TINY, dot
 from gpu_traj.inputs.document import Section
 from gpu_traj.limits import MOST_CHAINS, MOST_ITERATIONS
 from gpu_traj.randomness import log_uniform, normal, uniform

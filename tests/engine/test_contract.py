@@ -10,7 +10,7 @@ import torch
 from support import ARRIVING, DOP853, SHORT_ARCS, halo, normals, same, screen, tensor, times, titan
 
 from gpu_traj.engine.contract import Integrator, Status, Weights, spatial
-from gpu_traj.engine.eager.dynamics import dynamics_of
+from gpu_traj.engine.dynamics import dynamics_of
 from gpu_traj.engine.eager.engine import TorchEngine
 from gpu_traj.engine.fused import cuda
 from gpu_traj.engine.fused.engine import FusedEngine

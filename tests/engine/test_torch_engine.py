@@ -8,7 +8,7 @@ from support import DOP853, SHORT_ARCS, halo, normals, screen, seeded, tensor, t
 from torchdiffeq import odeint
 
 from gpu_traj.engine.contract import Integrator, Weights
-from gpu_traj.engine.eager.dynamics import Dynamics, dynamics_of
+from gpu_traj.engine.dynamics import Dynamics, dynamics_of
 from gpu_traj.engine.eager.engine import TorchEngine
 from gpu_traj.engine.fused.engine import FusedEngine
 from gpu_traj.search import draws

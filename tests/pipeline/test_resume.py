@@ -13,7 +13,7 @@ from support import SHORT, TINY, main_without_report, started
 
 import gpu_traj
 from gpu_traj import GpuTrajError, InputError, Run
-from gpu_traj.pipeline import storage
+from gpu_traj.formats import storage
 
 
 @pytest.fixture

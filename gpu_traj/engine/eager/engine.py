@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gpu_traj.engine.contract import Columns, Flown, Integrator, Screened, Status, Weights, narrowed
-from gpu_traj.engine.eager.dynamics import M, dynamics_of
+from gpu_traj.engine.dynamics import M, dynamics_of
 from gpu_traj.engine.eager.flight import READ_EVERY, Flight, Taken
 from gpu_traj.engine.eager.screening import Screening
 from gpu_traj.engine.eager.stepper import Step

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gpu_traj.engine.contract import Integrator, Status
-from gpu_traj.engine.eager.dynamics import Dynamics
+from gpu_traj.engine.dynamics import Dynamics
 from gpu_traj.engine.eager.guards import FUEL, SWITCH, guards, judge
 from gpu_traj.engine.eager.stepper import Step
 from gpu_traj.engine.eager.tableaus import tableau

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpu_traj.engine.eager.dynamics import dot
+from gpu_traj.algebra import dot
 from gpu_traj.engine.target import Target, target_of
 from gpu_traj.problem import Transfer
 

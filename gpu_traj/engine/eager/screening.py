@@ -1,4 +1,4 @@
-"""The lowest objective along each flight. A few steps of each row stay on a shortlist, and are refined at the end."""
+"""The lowest objective along each flight. A few steps of each row stay on a shortlist, and are minimised at the end."""
 
 import math
 from dataclasses import dataclass
@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gpu_traj.algebra import TINY, dot
 from gpu_traj.batch import Batch
 from gpu_traj.engine.contract import Weights
-from gpu_traj.engine.eager.dynamics import TINY, M, dot
+from gpu_traj.engine.dynamics import M
 from gpu_traj.engine.eager.flight import Taken
 from gpu_traj.engine.eager.neighbours import neighbours_of
 from gpu_traj.engine.eager.stepper import interpolate

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from gpu_traj.engine.eager.dynamics import TINY, Dynamics
+from gpu_traj.algebra import TINY
+from gpu_traj.engine.dynamics import Dynamics
 from gpu_traj.engine.eager.tableaus import Tableau
 
 

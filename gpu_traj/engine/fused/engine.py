@@ -18,7 +18,7 @@ from gpu_traj.problem import Transfer
 @dataclass(frozen=True)
 class FusedEngine:
     launch: Callable[[Variant, Job, torch.device], None] = cpu.launch
-    prune: bool = True  # False refines every step: the same answer, slowly
+    prune: bool = True  # False minimises every step: the same answer, slowly
 
     def fly(
         self,

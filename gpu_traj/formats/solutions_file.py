@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from gpu_traj.engine.contract import Status, narrowed, spatial
+from gpu_traj.formats.storage import DamagedError, atomic
 from gpu_traj.inputs.costates import COSTATE_NAMES
-from gpu_traj.pipeline.storage import DamagedError, atomic
 from gpu_traj.problem import Transfer
 from gpu_traj.scoring.solutions import Solutions
 

@@ -5,6 +5,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from gpu_traj.algebra import TINY, dot
 from gpu_traj.engine.contract import spatial
 from gpu_traj.problem import Transfer
 
@@ -16,11 +17,6 @@ R, V, M, LAMBDA_R, LAMBDA_V, LAMBDA_M = (
     slice(10, 13),
     slice(13, 14),
 )
-TINY = 1e-300  # keeps a zero norm out of a denominator
-
-
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1, keepdim=True)
 
 
 def _outer(a: Tensor, b: Tensor) -> Tensor:

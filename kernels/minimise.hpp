@@ -28,9 +28,9 @@ inline Real running_cost(const Job& job, Real mass, Real time) {
 }
 
 template <class Tableau, int D>
-class Refinement {
+class Minimiser {
  public:
-  Refinement(const Job& job, const Candidate<D>& step, Score& best)
+  Minimiser(const Job& job, const Candidate<D>& step, Score& best)
       : job_(job),
         target_{job},
         step_(step),
@@ -140,7 +140,7 @@ class Refinement {
     const double time = step_.time + theta * step_.h;
     const double mass = step_.y[Layout<D>::m] - theta * step_.h * step_.thrust / job_.exhaust_speed;
     const double objective = error + running_cost(job_, mass, time);
-    // Ties go to the earlier step, whatever the order in which steps are refined.
+    // Ties go to the earlier step, whatever the order in which steps are minimised.
     if (objective < best_.objective || (objective == best_.objective && step_.time + step_.h < best_.step_end)) {
       best_ = {objective, error, time, coast_time, mass, step_.switches, step_.time + step_.h};
     }
@@ -155,8 +155,8 @@ class Refinement {
 };
 
 template <class Tableau, int D>
-__attribute__((noinline)) void refine(const Job& job, const Candidate<D>& step, Score& best) {
-  Refinement<Tableau, D>(job, step, best).run();
+__attribute__((noinline)) void minimise(const Job& job, const Candidate<D>& step, Score& best) {
+  Minimiser<Tableau, D>(job, step, best).run();
 }
 
 }  // namespace gpu_traj

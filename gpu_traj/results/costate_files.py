@@ -8,9 +8,9 @@ import torch
 
 from gpu_traj.engine.contract import Engine, Integrator, Weights
 from gpu_traj.errors import InputError
+from gpu_traj.formats.solutions_file import COLUMNS, solution_rows, write_csv
 from gpu_traj.inputs.costates import read_costates
 from gpu_traj.limits import MOST_STAGES
-from gpu_traj.pipeline.solutions_file import COLUMNS, solution_rows, write_csv
 from gpu_traj.problem import load
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import Solutions

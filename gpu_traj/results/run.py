@@ -14,17 +14,17 @@ from gpu_traj.diffusion.sampling import SamplerName
 from gpu_traj.engine.contract import Engine, Weights
 from gpu_traj.engine.selection import choose_device, choose_engine
 from gpu_traj.errors import InputError
+from gpu_traj.formats.names import FILES, FRONT, HISTORY_FILE, IDENTITY, MODEL, SAMPLES, SUMMARY, with_remedy
+from gpu_traj.formats.solutions_file import read_numbers, read_rows, read_solutions
+from gpu_traj.formats.storage import DamagedError, read_json
 from gpu_traj.homotopy.chains import HISTORY
 from gpu_traj.inputs.document import validated
 from gpu_traj.limits import MOST_ROWS
-from gpu_traj.pipeline.folder import FILES, FRONT, HISTORY_FILE, IDENTITY, MODEL, SAMPLES, SUMMARY, with_remedy
 from gpu_traj.pipeline.model import CostateModel
-from gpu_traj.pipeline.picking import by_limit, by_row, checked_trace
 from gpu_traj.pipeline.settings import Settings
-from gpu_traj.pipeline.solutions_file import read_numbers, read_rows, read_solutions
-from gpu_traj.pipeline.storage import DamagedError, read_json
 from gpu_traj.problem import Problem
 from gpu_traj.problem.schema import ProblemFile
+from gpu_traj.results.picking import by_limit, by_row, checked_trace
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import Solutions, no_solutions
 from gpu_traj.scoring.trajectory import Trajectory

@@ -11,29 +11,39 @@ import torch
 from torch import Tensor
 
 from gpu_traj.errors import NothingFoundError
+from gpu_traj.formats.names import BASELINE, BETWEEN, FRONT, HISTORY_FILE, MODEL, SAMPLES
+from gpu_traj.formats.solutions_file import write_csv, write_solutions
 from gpu_traj.homotopy.chains import HISTORY
 from gpu_traj.pipeline import tasks
 from gpu_traj.pipeline.context import Context, Stage, task_name
-from gpu_traj.pipeline.folder import BASELINE, BETWEEN, FRONT, HISTORY_FILE, MODEL, SAMPLES
 from gpu_traj.pipeline.learning import between_stages, finetuned, model_samples
 from gpu_traj.pipeline.metrics import describe, key_figures
 from gpu_traj.pipeline.model import CostateModel
-from gpu_traj.pipeline.results import Run
-from gpu_traj.pipeline.solutions_file import write_csv, write_solutions
 from gpu_traj.pipeline.stages import Homotopy
 from gpu_traj.scoring.solutions import CONVERGED, FEASIBLE, Solutions
 from gpu_traj.search.confirmation import confirmed_front
 from gpu_traj.search.population import drawn_evenly
 
 
+@dataclass(frozen=True)
+class Parent:
+    """What a run takes over from the finished one that it extends."""
+
+    folder: Path
+    stages: list[dict[str, Any]]  # their figures, as in summary.json
+    tables: dict[str, dict[float, Solutions]]  # the solutions files, by name and alpha
+    history: Tensor
+    model: CostateModel | None
+
+
 @dataclass
-class Job:
+class WholeRun:
     """With a `parent`, the run goes on from the parent's outermost stage and takes over all its results."""
 
     context: Context
     folder: Path
     own_costates: Tensor | None = None
-    parent: Run | None = None
+    parent: Parent | None = None
 
     def carry_out(self) -> dict[str, Any]:
         """Writes the run's data and returns its summary."""
@@ -69,7 +79,7 @@ class Job:
             "costates": context.width,
             "kappa1": context.kappa1,
             "stopped": stopped,
-            "stages": (self.parent.summary["stages"] if self.parent else []) + figures,
+            "stages": (self.parent.stages if self.parent else []) + figures,
             "timings": _timings(context.checkpoints.costs),
         }
 
@@ -79,7 +89,7 @@ class Job:
         with context.checkpoints.monitor.progress("stages", len(context.alphas)) as show:
             if self.parent:
                 homotopy.stages.append(self._inherited_stage(self.parent))
-                homotopy.baseline = self.parent.model if self.parent.settings.finetune.steps else None
+                homotopy.baseline = self.parent.model
             else:
                 homotopy.begin(self.own_costates)
             for done, alpha in enumerate(context.alphas[1:], 1):
@@ -90,10 +100,9 @@ class Job:
                     return homotopy, f"{error} The stages before it are in {self.folder}."
         return homotopy, None
 
-    def _inherited_stage(self, parent: Run) -> Stage:
+    def _inherited_stage(self, parent: Parent) -> Stage:
         context, alpha = self.context, self.context.alphas[0]
-        front, samples = parent.front(alpha), parent.samples(alpha)
-        _ = parent.history, parent.table(BETWEEN)  # a damaged one should fail now, and not after the work
+        front, samples = (parent.tables[name].get(alpha, context.nothing) for name in (FRONT, SAMPLES))
         pool = front.joined(samples[samples.within(FEASIBLE)])
         if not len(pool):
             raise NothingFoundError(f"{parent.folder} has no transfer at alpha = {alpha:g} to go on from")
@@ -143,7 +152,7 @@ class Job:
         }
 
     def _with_parent(self, name: str, parts: dict[float, Solutions]) -> dict[float, Solutions]:
-        return (self.parent.table(name) if self.parent else {}) | parts
+        return (self.parent.tables[name] if self.parent else {}) | parts
 
     def _write(self, name: str, parts: dict[float, Solutions]) -> None:
         at = self.context.problem.at

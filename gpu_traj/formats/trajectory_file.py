@@ -4,7 +4,7 @@ from pathlib import Path
 
 import torch
 
-from gpu_traj.pipeline.solutions_file import write_csv
+from gpu_traj.formats.solutions_file import write_csv
 from gpu_traj.scoring.trajectory import Trajectory
 
 

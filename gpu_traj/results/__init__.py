@@ -1,0 +1,1 @@
+"""A finished run as users read it."""
