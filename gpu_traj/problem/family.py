@@ -70,9 +70,7 @@ class Problem:
             )
         speed = 1000.0 * distance_km / time_s
         search = _blend(Search(**file.search.model_dump(exclude={"act"})), end.search, alpha)
-        longest = _either(search, "search", "max_shooting_time", "max_flight_days", SECONDS_PER_DAY / time_s)
-        if longest > LONGEST_TIME:
-            raise InputError(f"search: the longest flight is {longest:g} time units, and the limit is {LONGEST_TIME:g}")
+        shortest, longest = _flight_times(search, SECONDS_PER_DAY / time_s)
 
         altitude = system.get("min_altitude_km", 0.0)
         radii_km = [system.get(f"{body}_radius_km", 0.0) for body in ("primary", "secondary")]
@@ -85,6 +83,8 @@ class Problem:
         target, target_period = self._orbit("target", alpha, mu)
         _check_outside(departure, "departure", mu, radii, distance_km)
         _check_outside(target, "target", mu, radii, distance_km)
+        free_departure = self._is_free("departure", departure_period, default=False)
+        free_target = self._is_free("target", target_period, default=target_period is not None)
         return Transfer(
             alpha=alpha,
             mu=mu,
@@ -96,12 +96,25 @@ class Problem:
             departure=departure,
             departure_period=departure_period,
             target=target,
-            target_period=target_period,
+            target_period=target_period if free_target else None,
             max_shooting_time=longest,
             distance_km=distance_km,
             time_s=time_s,
             mass_kg=mass_kg,
+            min_shooting_time=shortest,
+            free_departure=free_departure,
+            fixed_target_period=None if free_target else target_period,
         )
+
+    def _is_free(self, key: str, period: float | None, default: bool) -> bool:
+        """Whether the transfer may use any point of this end's orbit."""
+        start, end = getattr(self.definition, key), getattr(self.definition.end or End(), key)
+        is_free = start.phase == "free" if start.phase else default
+        if end and end.phase and (end.phase == "free") != is_free:
+            raise InputError(f"end.{key}.phase cannot differ from {key}.phase; give it under [{key}] alone")
+        if is_free and period is None:
+            raise InputError(f'{key}.phase = "free" needs an orbit to move along; give {key}.period too')
+        return is_free
 
     def _system(self, alpha: float) -> dict[str, float]:
         return _blend(self.definition.system, (self.definition.end or End()).system, alpha)
@@ -110,7 +123,8 @@ class Problem:
         start: Orbit = getattr(self.definition, key)
         end: Orbit | None = getattr(self.definition.end or End(), key)
         for name, orbit in ((key, start), (f"end.{key}", end or start)):
-            if not (orbit.state or orbit.dro_crossing) or orbit.given().keys() - {"state", "period", "dro_crossing"}:
+            others = orbit.given().keys() - {"state", "period", "dro_crossing", "phase"}
+            if not (orbit.state or orbit.dro_crossing) or others:
                 raise InputError(
                     f"{name}: give state (with period for an orbit), dro_crossing, or catalogue with a choice"
                 )
@@ -203,6 +217,23 @@ def _either(numbers: dict[str, float], table: str, natural: str, physical: str, 
     if value <= 0:
         raise InputError(f"{table}.{physical if physical in numbers else natural} should be greater than 0")
     return value
+
+
+def _flight_times(search: dict[str, float], day: float) -> tuple[float, float]:
+    """The shortest and the longest flight allowed, in natural units."""
+    if not search.keys() & {"flight_days", "max_flight_days", "max_shooting_time"}:
+        raise InputError("search.max_flight_days is missing (or flight_days, or max_shooting_time in natural units)")
+    exact = search.get("flight_days", 0.0)
+    days = search | {"max_flight_days": search.get("max_flight_days", 0.0) + exact}
+    longest = _either(days, "search", "max_shooting_time", "max_flight_days", day)
+    shortest = day * max(search.get("min_flight_days", 0.0) + exact, 0.0)
+    if longest > LONGEST_TIME:
+        raise InputError(f"search: the longest flight is {longest:g} time units, and the limit is {LONGEST_TIME:g}")
+    if shortest > longest:
+        raise InputError(
+            f"search.min_flight_days = {shortest / day:g} is past the longest flight, {longest / day:g} days"
+        )
+    return shortest, longest
 
 
 def _check_outside(

@@ -128,4 +128,4 @@ def _written_out(orbit: Orbit, key: str, system: System, path: Path) -> Orbit:
             catalogue.path.name,
             "; ".join(differences),
         )
-    return chosen
+    return chosen.model_copy(update={"phase": orbit.phase})

@@ -1,8 +1,8 @@
 """The keys of a problem file. docs/problems.md describes them for users."""
 
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from gpu_traj.inputs.document import Section
 from gpu_traj.limits import LONGEST_TIME
@@ -21,6 +21,10 @@ def _six(state: tuple[float, ...]) -> tuple[float, ...]:
     if max(map(abs, state)) > 1000:
         raise ValueError("should be in natural units, in which the bodies are 1 apart")
     return state
+
+
+def _plain(word: Any) -> Any:
+    return word.strip().lower() if isinstance(word, str) else word
 
 
 Positive = Annotated[float, Field(gt=0, lt=1e15)]
@@ -81,6 +85,7 @@ class Orbit(Alternatives):
     id: Annotated[int, Field(ge=0)] | None = None
     jacobi: float | None = None
     period_days: Positive | None = None
+    phase: Annotated[Literal["free", "fixed"], BeforeValidator(_plain)] | None = None
 
 
 class ActRanges(Section):
@@ -93,10 +98,12 @@ class ActRanges(Section):
 
 
 class Search(Alternatives):
-    groups = (("max_shooting_time", "max_flight_days"),)
+    groups = (("max_shooting_time", "max_flight_days", "flight_days"), ("min_flight_days", "flight_days"))
 
     max_shooting_time: Annotated[float, Field(gt=0, le=LONGEST_TIME)] | None = None
     max_flight_days: Positive | None = None
+    min_flight_days: NotNegative | None = None
+    flight_days: Positive | None = None
 
 
 class FirstSearch(Search):

@@ -22,6 +22,13 @@ class Transfer:
     distance_km: float
     time_s: float
     mass_kg: float
+    min_shooting_time: float = 0.0
+    free_departure: bool = False  # the transfer may leave from anywhere on the departure orbit
+    fixed_target_period: float | None = None  # of the orbit that a single target state lies on; it is only drawn
+
+    @property
+    def has_exact_time(self) -> bool:
+        return self.min_shooting_time == self.max_shooting_time
 
     @property
     def planar(self) -> bool:

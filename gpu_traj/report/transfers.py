@@ -67,6 +67,7 @@ def _path(axes: Axes, trajectory: Trajectory, axis: int) -> None:
 
 def _orbit(transfer: Transfer, name: str) -> np.ndarray:
     state = np.array(getattr(transfer, name)) - ballistic.secondary(transfer.mu)
-    if not (period := getattr(transfer, f"{name}_period")):
+    period = transfer.target_period or transfer.fixed_target_period if name == "target" else transfer.departure_period
+    if not period:
         return state[None]
     return ballistic.drift(state, period, transfer.mu, t_eval=np.linspace(0, period, 1500)).y.T
