@@ -3,6 +3,7 @@
 #include "simd.hpp"
 // simd.hpp comes first: see algebra.hpp.
 #include "dop853.hpp"
+#include "elimination.hpp"
 #include "propagation.hpp"
 #include "rk54.hpp"
 #include "screening.hpp"
@@ -25,12 +26,16 @@ struct SharedQueue {
   }
 };
 
+// In the order of TASKS in gpu_traj/engine/fused/job.py.
+enum TaskName { kFly, kScreen, kFlySmoothly, kEliminate };
+
 template <class Tableau, int D>
-void fly(const Job& job, SharedQueue& queue, bool screen) {
-  if (screen) {
-    Flight<Tableau, Pack, D, Screening, SharedQueue>(job, queue).run();
-  } else {
-    Flight<Tableau, Pack, D, Propagation, SharedQueue>(job, queue).run();
+void work(const Job& job, SharedQueue& queue, int task) {
+  if (task == kFly) Flight<Tableau, Pack, D, Propagation, SharedQueue>(job, queue).run();
+  if (task == kScreen) Flight<Tableau, Pack, D, Screening, SharedQueue>(job, queue).run();
+  if (task == kFlySmoothly) Flight<Dop853, Pack, D, SmoothPropagation, SharedQueue>(job, queue).run();
+  if (task == kEliminate) {
+    for (Int row; (row = queue.next()) >= 0;) Elimination<D>(job, row).run();
   }
 }
 
@@ -39,11 +44,11 @@ void fly(const Job& job, SharedQueue& queue, bool screen) {
 #pragma GCC visibility push(default)
 extern "C" {
 
-void gpu_traj_fly(const Job* job, Progress* progress, int dimensions, int eighth_order, int screen) {
+void gpu_traj_fly(const Job* job, Progress* progress, int dimensions, int eighth_order, int task) {
   SharedQueue queue = {progress, job->rows};
   const auto variant =
-      dimensions == 2 ? (eighth_order ? fly<Dop853, 2> : fly<Rk54, 2>) : (eighth_order ? fly<Dop853, 3> : fly<Rk54, 3>);
-  variant(*job, queue, screen);
+      dimensions == 2 ? (eighth_order ? work<Dop853, 2> : work<Rk54, 2>) : (eighth_order ? work<Dop853, 3> : work<Rk54, 3>);
+  variant(*job, queue, task);
 }
 
 int gpu_traj_job_size() { return sizeof(Job); }

@@ -1,6 +1,7 @@
 // The CUDA entry point: one trajectory for each thread. NVRTC instantiates one variant at a time,
 // with --device-as-default-execution-space, which is why the headers carry no __device__ marks.
 #include "dop853.hpp"
+#include "elimination.hpp"
 #include "propagation.hpp"
 #include "rk54.hpp"
 #include "screening.hpp"
@@ -22,6 +23,12 @@ template <class Tableau, int D, template <class, class, int> class Task>
 __global__ void fly(const Job* job) {
   OneRow queue = {static_cast<Int>(blockIdx.x) * blockDim.x + threadIdx.x};
   if (queue.row < job->rows) Flight<Tableau, double, D, Task, OneRow>(*job, queue).run();
+}
+
+template <int D>
+__global__ void eliminate(const Job* job) {
+  const Int row = static_cast<Int>(blockIdx.x) * blockDim.x + threadIdx.x;
+  if (row < job->rows) Elimination<D>(*job, row).run();
 }
 
 }  // namespace gpu_traj

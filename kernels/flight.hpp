@@ -8,9 +8,10 @@
 namespace gpu_traj {
 
 // What a task may read of the flights in progress.
-template <class Tableau, class Real, int D>
+template <class Tableau, class Real, int D, template <class, class, int> class Stepper = Step>
 struct Lanes {
-  Step<Tableau, Real, D> step;
+  static constexpr bool kSwitches = Stepper<Tableau, Real, D>::kSwitches;
+  Stepper<Tableau, Real, D> step;
   Real time, thrust;  // at the start of the step
   Real h, snap;       // its length, and the move from its end to an event
   Int row[kLanes<Real>], switches[kLanes<Real>];
@@ -36,6 +37,7 @@ class Flight {
 
  private:
   using L = Layout<D>;
+  using Now = typename Task<Tableau, Real, D>::Now;
   static constexpr double kFirstStep = 1e-3, kShortestStep = 1e-14;
 
   __attribute__((flatten)) void advance() {
@@ -81,7 +83,7 @@ class Flight {
     unrolled<kGuards>([&](auto which) {
       constexpr int g = decltype(which)::value;
       doubtful[g] = 0;
-      if (!is_watched(job_, g)) return;
+      if (!is_watched(job_, g) || (g == kSwitch && !Now::kSwitches)) return;
       doubtful[g] = accepted & ~is_clear(guard<g, D>(job_, now_.y(), now_.f(), now_.thrust),
                                          guard<g, D>(job_, now_.y_end(), now_.f_end(), now_.thrust), now_.h);
       any |= doubtful[g];
@@ -116,7 +118,7 @@ class Flight {
     for (int i = 0; i < L::size; ++i) y[i] += snap * before[i];
     set(now_.y(), lane, y);
     set(now_.time, lane, get(now_.time, lane) + snap);
-    if (event_[lane] != kSwitch) return event_[lane] == kFuel ? kOutOfFuel : kImpact;
+    if (!Now::kSwitches || event_[lane] != kSwitch) return event_[lane] == kFuel ? kOutOfFuel : kImpact;
 
     State<double, D> after;
     rates<D>(job_, y, job_.thrust - thrust, after);
@@ -139,11 +141,9 @@ class Flight {
 
   __attribute__((noinline)) void refill(int lane) {
     for (Int row; (row = queue_.next()) >= 0;) {
-      const double* costates = job_.costates + 6 * row;
-      const Wanted kind = costates[2] == 0.0 && costates[5] == 0.0 ? kPlanarRows : kSpatialRows;
-      if (job_.wanted != kAllRows && job_.wanted != kind) continue;
+      if (job_.wanted != kAllRows && job_.wanted != kind(job_.costates + 6 * row)) continue;
       now_.row[lane] = row;
-      const Status status = load(lane, costates, job_.time[row]);
+      const Status status = load(lane, row, job_.time[row]);
       task_.start(now_, lane, status);
       if (status == kFine && job_.time[row] > 0.0) {
         active_ |= 1u << lane;
@@ -151,24 +151,50 @@ class Flight {
       }
       record(lane, status);
     }
-    const double idle[6] = {0.0, 0.0, 0.0, 1.0, 0.0, 0.0};  // keeps an empty lane's arithmetic ordinary
-    load(lane, idle, 0.0);
+    load(lane, -1, 0.0);
     active_ &= ~(1u << lane);
   }
 
-  Status load(int lane, const double* costates, double duration) {
-    State<double, D> y, f;
-    for (int i = 0; i < D; ++i) {
-      y[L::r + i] = job_.departure[i];
-      y[L::v + i] = job_.departure[3 + i];
-      y[L::lr + i] = costates[i];
-      y[L::lv + i] = costates[3 + i];
-    }
-    y[0] -= 1.0 - job_.mu;
+  static Wanted kind(const double* costates) {
+    return costates[2] == 0.0 && costates[5] == 0.0 ? kPlanarRows : kSpatialRows;
+  }
+
+  // The start of a row, measured from the secondary. Row -1 keeps an empty lane's arithmetic ordinary.
+  State<double, D> start_of(Int row) const {
+    State<double, D> y = {};
     y[L::m] = 1.0;
     y[L::lm] = -1.0;
-    const double thrust = starts_thrusting<D>(job_, y) ? job_.thrust : 0.0;
-    rates<D>(job_, y, thrust, f);
+    if (row < 0) {
+      y[L::r + 1] = y[L::lv] = 1.0;
+      return y;
+    }
+    if (job_.starts) {
+      for (int i = 0; i < L::size; ++i) y[i] = job_.starts[L::size * row + i];
+    } else {
+      for (int i = 0; i < D; ++i) {
+        y[L::r + i] = job_.departure[i];
+        y[L::v + i] = job_.departure[3 + i];
+        y[L::lr + i] = job_.costates[6 * row + i];
+        y[L::lv + i] = job_.costates[6 * row + 3 + i];
+      }
+    }
+    y[0] -= 1.0 - job_.mu;
+    return y;
+  }
+
+  // An arc has only a few steps, so it cannot afford to feel its way up from a tiny one. It starts from the
+  // local time scale of gravity, shortened as the method's order and the tolerance demand.
+  double first_step(const State<double, D>& y) const {
+    if (!job_.starts) return kFirstStep;
+    const Field<double> field = field_at<D>(job_, y);
+    return 3.0 * rough_inverse_power<2 * Tableau::step_power>(1.0 / job_.tolerance) *
+           inverse_root(1.0 + field.primary.pull + field.secondary.pull);
+  }
+
+  __attribute__((noinline)) Status load(int lane, Int row, double duration) {
+    const State<double, D> y = start_of(row);
+    State<double, D> f;
+    const double thrust = now_.step.begin(job_, lane, row, y, f);
 
     set(now_.y(), lane, y);
     set(now_.f(), lane, f);
@@ -176,7 +202,7 @@ class Flight {
     set(now_.time, lane, 0.0);
     now_.switches[lane] = 0;
     set(end_time_, lane, duration);
-    set(free_step_, lane, job_.tolerance > 0.0 ? smaller(kFirstStep, job_.max_step) : job_.max_step);
+    set(free_step_, lane, job_.tolerance > 0.0 ? smaller(first_step(y), job_.max_step) : job_.max_step);
     set(retry_step_, lane, kHuge);
     set(steps_, lane, 0.0);
     return is_finite(dot(y, y) + dot(f, f) + duration) && duration >= 0.0 ? kFine : kNotFinite;
@@ -185,7 +211,7 @@ class Flight {
   const Job& job_;
   Queue& queue_;
   Task<Tableau, Real, D> task_;
-  Lanes<Tableau, Real, D> now_ = {};
+  Now now_ = {};
   Real end_time_ = {}, free_step_ = {}, retry_step_ = {}, steps_ = {};
   int event_[kLanes<Real>] = {};
   unsigned active_ = 0;

@@ -125,7 +125,7 @@ inline bool starts_thrusting(const Job& job, const State<double, D>& y) {
   State<double, D> f;
   rates<D>(job, y, 0.0, f);
   const Jet<double> s = switching<D>(job, y, f);
-  const double rounding = 4e-16 / job.exhaust_speed;
+  const double rounding = 4e-16 / magnitude(job.exhaust_speed);
   return (magnitude(s.value) > rounding ? s.value : magnitude(s.slope) > rounding ? s.slope : s.curvature) > 0.0;
 }
 

@@ -35,6 +35,19 @@ struct Job {
   double* sensitivity;   // [rows, 14, columns], zeroed by the caller
   double* switch_times;  // [rows, switch_capacity]
 
+  // Arcs only. They are propagated from starts of their own, and their rows have 4D + 2 components in place of 14.
+  const double* starts;     // [rows, 4D + 2], or null for flights from the departure
+  const double* smoothing;  // [rows, 3]: eps, and the shares of the thrust and of the mass flow
+
+  // Elimination only, with n = 4D + 2 and N = most_arcs.
+  Int most_arcs;
+  const Int* arcs;                         // [rows]
+  const double *stm, *drift, *gaps;        // [rows, N, n, n], and twice [rows, N, n]
+  const double *first, *last;              // [rows, n / 2, n + 2]
+  const double *weights, *closing;         // [rows, N + 1, n], [rows, 2]
+  double *scratch;                         // [rows, N, n, n + 2]
+  double *node_step, *parameter_step;      // [rows, N + 1, n], [rows]
+
   // Screening only.
   double kappa1, kappa2, earliest;
   Int prune;

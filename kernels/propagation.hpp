@@ -2,24 +2,25 @@
 #pragma once
 
 #include "flight.hpp"
+#include "smooth.hpp"
 
 namespace gpu_traj {
 
-template <class Tableau, class Real, int D>
-class Propagation {
+template <class Tableau, class Real, int D, template <class, class, int> class Stepper>
+class Propagating {
   using L = Layout<D>;
-  using Now = Lanes<Tableau, Real, D>;
 
  public:
-  explicit Propagation(const Job& job) : job_(job) {
+  using Now = Lanes<Tableau, Real, D, Stepper>;
+
+  explicit Propagating(const Job& job) : job_(job) {
     for (int c = 0; c < job_.columns; ++c) column_[c] = {};
   }
 
   void start(const Now&, int lane, Status) {
     for (int c = 0; c < job_.columns; ++c) {
-      State<double, D> unit = {};
-      unit[job_.columns == L::size ? c : L::lr + c] = 1.0;
-      set(column_[c], lane, unit);
+      const int moved = job_.columns == L::size ? c : L::lr + c;
+      for (int i = 0; i < L::size; ++i) column_[c][i] = select(1u << lane, filled<Real>(i == moved), column_[c][i]);
     }
   }
 
@@ -53,7 +54,7 @@ class Propagation {
     job_.status[row] = status;
     job_.switches[row] = now.switches[lane];
     for (int i = 0; i < L::size; ++i) {
-      const Int place = 14 * row + L::spatial_index(i);
+      const Int place = job_.starts ? L::size * row + i : 14 * row + L::spatial_index(i);
       job_.y[place] = get(now.y()[i], lane) + (i == 0 ? 1.0 - job_.mu : 0.0);
       job_.rate[place] = get(now.f()[i], lane);
       for (int c = 0; c < job_.columns; ++c) job_.sensitivity[place * job_.columns + c] = get(column_[c][i], lane);
@@ -63,6 +64,16 @@ class Propagation {
  private:
   const Job& job_;
   State<Real, D> column_[L::size];
+};
+
+template <class Tableau, class Real, int D>
+struct Propagation : Propagating<Tableau, Real, D, Step> {
+  using Propagating<Tableau, Real, D, Step>::Propagating;
+};
+
+template <class Tableau, class Real, int D>
+struct SmoothPropagation : Propagating<Tableau, Real, D, SmoothStep> {
+  using Propagating<Tableau, Real, D, SmoothStep>::Propagating;
 };
 
 }  // namespace gpu_traj

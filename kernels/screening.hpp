@@ -12,10 +12,11 @@ namespace gpu_traj {
 template <class Tableau, class Real, int D>
 class Screening {
   using L = Layout<D>;
-  using Now = Lanes<Tableau, Real, D>;
   static constexpr int kSpan = Tableau::span;
 
  public:
+  using Now = Lanes<Tableau, Real, D>;
+
   explicit Screening(const Job& job) : job_(job) {}
 
   void start(const Now& now, int lane, Status status) {

@@ -6,6 +6,7 @@
 //   dense_stages, dense_terms, dense   see dense.hpp
 #pragma once
 
+#include "guards.hpp"
 #include "variation.hpp"
 
 namespace gpu_traj {
@@ -91,34 +92,45 @@ inline void run_stages(const Job& shared, Real h, Real thrust, State<Real, D>* p
   field_rates<D>(job, point[Count - 1], field[Count - 1], thrust, k[Count - 1]);
 }
 
+// The squared local error of some components, in units of the tolerance; at most one for an acceptable step.
+template <class Tableau, unsigned Inexact, class Real, int N>
+inline Real local_error_squared(const Vector<Real, N>& end, const Vector<Real, N>* k, Real h, double tolerance) {
+  Vector<Real, N> error, coarse_error;
+  combine<Tableau, kError, 0, Tableau::stages, Inexact>(k, error);
+  if constexpr (Tableau::has_coarse_error) combine<Tableau, kCoarseError, 0, Tableau::stages, Inexact>(k, coarse_error);
+  Real fine = {}, coarse = {};
+  for_components<Inexact, N>([&](auto i) {
+    const Real scale = rough_inverse(kSmallComponent + magnitude(end[i]));
+    fine += (error[i] * scale) * (error[i] * scale);
+    if constexpr (Tableau::has_coarse_error) coarse += (coarse_error[i] * scale) * (coarse_error[i] * scale);
+  });
+  if constexpr (Tableau::has_coarse_error) fine *= fine / (fine + 0.01 * coarse + kTiny);
+  return fine * (h * h * (1.0 / (tolerance * tolerance)));
+}
+
 // point[0] and k[0] are the start of the step; `take` fills in the rest.
 template <class Tableau, class Real, int D>
 struct Step {
   using L = Layout<D>;
+  static constexpr bool kSwitches = true;
   static constexpr int kLast = Tableau::stages - 1;
   State<Real, D> point[Tableau::stages], k[Tableau::stages];
   Field<Real> field[Tableau::stages];
+
+  // The thrust and the rates f with which a flight starts from y.
+  double begin(const Job& job, int, Int, const State<double, D>& y, State<double, D>& f) const {
+    const double thrust = starts_thrusting<D>(job, y) ? job.thrust : 0.0;
+    rates<D>(job, y, thrust, f);
+    return thrust;
+  }
 
   // Never inlined, so that propagation and screening run the very same arithmetic.
   __attribute__((noinline, flatten)) void take(const Job& job, Real h, Real thrust) {
     run_stages<Tableau, Tableau::stages, D>(job, h, thrust, point, k, field);
   }
 
-  // The squared local error in units of the tolerance; at most one for an acceptable step.
   __attribute__((noinline, flatten)) Real error_squared(Real h, double tolerance) const {
-    constexpr unsigned kInexact = L::positions | L::velocities | L::mass_costate;
-    State<Real, D> error, coarse_error;
-    combine<Tableau, kError, 0, Tableau::stages, kInexact>(k, error);
-    if constexpr (Tableau::has_coarse_error)
-      combine<Tableau, kCoarseError, 0, Tableau::stages, kInexact>(k, coarse_error);
-    Real fine = {}, coarse = {};
-    for_components<kInexact, L::size>([&](auto i) {
-      const Real scale = rough_inverse(kSmallComponent + magnitude(point[kLast][i]));
-      fine += (error[i] * scale) * (error[i] * scale);
-      if constexpr (Tableau::has_coarse_error) coarse += (coarse_error[i] * scale) * (coarse_error[i] * scale);
-    });
-    if constexpr (Tableau::has_coarse_error) fine *= fine / (fine + 0.01 * coarse + kTiny);
-    return fine * (h * h * (1.0 / (tolerance * tolerance)));
+    return local_error_squared<Tableau, L::positions | L::velocities | L::mass_costate>(point[kLast], k, h, tolerance);
   }
 
   // Moves sensitivity columns through the step just taken. They take no part in error control, so

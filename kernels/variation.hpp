@@ -46,11 +46,13 @@ struct Jacobian {
     mass_curve = 2.0 * field.primer_squared * field.inverse_primer * per_mass * field.inverse_mass;
   }
 
+  // f = A d. Without `Thrusting` the engine's terms are left out.
+  template <bool Thrusting = true>
   void apply(const State<Real, D>& d, State<Real, D>& f) const {
     const Real stretch = dot<D>(unit.at, &d[L::lv]);
     const Real lengthwise = per_mass * d[L::m] + turn * stretch;
     unrolled<D>([&](auto i) {
-      Real v = unit[i] * lengthwise - turn * d[L::lv + i], lr = {};
+      Real v = Thrusting ? unit[i] * lengthwise - turn * d[L::lv + i] : Real{}, lr = {};
       unrolled<D>([&](auto j) {
         v += G[pair(i, j)] * d[j];
         lr -= K[pair(i, j)] * d[j];
@@ -69,7 +71,7 @@ struct Jacobian {
       }
     });
     f[L::m] = Real{};
-    f[L::lm] = mass_curve * d[L::m] - per_mass * stretch;
+    f[L::lm] = Thrusting ? mass_curve * d[L::m] - per_mass * stretch : Real{};
   }
 };
 

@@ -11,7 +11,7 @@ ARCHITECTURES = ("sm_80", "sm_90")
 
 
 def row(variant: Variant) -> str:
-    cells = [variant.method, "planar" if variant.dimensions == 2 else "spatial", "screen" if variant.screens else "fly"]
+    cells = [variant.method, "planar" if variant.dimensions == 2 else "spatial", variant.task]
     for architecture in ARCHITECTURES:
         log = compile_variant(variant, architecture).log
         patterns = (r"Used (\d+) registers", r"(\d+) bytes spill stores", r"(\d+) bytes cumulative stack")

@@ -8,11 +8,11 @@ from scipy.optimize import minimize_scalar
 from scipy.spatial import KDTree
 
 
-@cache
-def _integrator():
+def _equations(engine_term):
+    """Hamilton's equations, for H = lambda . (v, g) - engine_term(|lambda_v|^2, m, lambda_m). par[0] is mu."""
     y = hy.make_vars(*(f"y{i}" for i in range(14)))
     r, v, m, costates = y[:3], y[3:6], y[6], y[7:]
-    mu, c, thrust = (hy.par[i] for i in range(3))
+    mu = hy.par[0]
 
     def length(vector):
         return hy.sqrt(hy.sum([part**2 for part in vector]))
@@ -23,9 +23,40 @@ def _integrator():
         + mu / length([r[0] + mu - 1.0, *r[1:]])
     )
     g = [hy.diff(potential, x) + coriolis for x, coriolis in zip(r, (2.0 * v[1], -2.0 * v[0], 0.0), strict=True)]
-    S = length(costates[3:6]) + costates[6] * m / c
-    H = hy.sum([p * rate for p, rate in zip(costates, [*v, *g], strict=False)]) - S * thrust / m
+    engine = engine_term(hy.sum([part**2 for part in costates[3:6]]), m, costates[6])
+    H = hy.sum([p * rate for p, rate in zip(costates, [*v, *g], strict=False)]) - engine
     rates = [hy.diff(H, p) for p in costates] + [-hy.diff(H, x) for x in y[:7]]
+    return list(zip(y, rates, strict=True))
+
+
+@cache
+def _smooth_integrator():
+    c, thrust, eps = (hy.par[i] for i in range(1, 4))
+
+    def engine_term(primer_squared, m, lambda_m):
+        s = hy.sqrt(c**2 * primer_squared / m**2 + eps**2) + lambda_m
+        return thrust / c * (s + hy.sqrt(s**2 + eps**2)) / 2.0
+
+    return hy.taylor_adaptive(_equations(engine_term), np.ones(14), pars=np.ones(4), compact_mode=True)
+
+
+def fly_smoothly(transfer, y, time, eps):
+    flight = _smooth_integrator()
+    flight.time, flight.state[:], flight.pars[:] = 0.0, y, (transfer.mu, transfer.exhaust_speed, transfer.thrust, eps)
+    flight.propagate_until(float(time))
+    return flight.state.copy()
+
+
+@cache
+def _integrator():
+    c, thrust = hy.par[1], hy.par[2]
+    found = {}
+
+    def engine_term(primer_squared, m, lambda_m):
+        found["S"] = hy.sqrt(primer_squared) + lambda_m * m / c
+        return found["S"] * thrust / m
+
+    equations, S = _equations(engine_term), found["S"]
     switches, engine = [], {}
 
     def flip(flight, sign):
@@ -35,27 +66,33 @@ def _integrator():
 
     events = [hy.t_event(S, callback=flip)]
     return (
-        hy.taylor_adaptive(
-            list(zip(y, rates, strict=True)), np.ones(14), pars=np.ones(3), t_events=events, compact_mode=True
-        ),
+        hy.taylor_adaptive(equations, np.ones(14), pars=np.ones(3), t_events=events, compact_mode=True),
         switches,
         engine,
     )
 
 
 def _started(transfer, state, costates, thrust):
+    costates = np.insert(costates, [2, 4], 0.0) if len(costates) == 4 else np.asarray(costates)
+    return _started_at(transfer, np.array([*state, 1.0, *costates, -1.0]), thrust)
+
+
+def _started_at(transfer, y, thrust):
     flight, switches, engine = _integrator()
     engine["thrust"] = thrust
-    costates = np.insert(costates, [2, 4], 0.0) if len(costates) == 4 else np.asarray(costates)
-    flight.time, flight.state[:] = 0.0, [*state, 1.0, *costates, -1.0]
-    flight.pars[:] = (
-        transfer.mu,
-        transfer.exhaust_speed,
-        thrust * (np.linalg.norm(costates[3:]) > 1 / transfer.exhaust_speed),
-    )
+    flight.time, flight.state[:] = 0.0, y
+    is_on = np.linalg.norm(y[10:13]) + y[13] * y[6] / transfer.exhaust_speed > 0
+    flight.pars[:] = transfer.mu, transfer.exhaust_speed, thrust * is_on
     flight.reset_cooldowns()
     switches.clear()
     return flight, switches
+
+
+def fly_arc(transfer, y, time):
+    """y at the end of a bang-bang arc from any y."""
+    flight, _ = _started_at(transfer, np.asarray(y), transfer.thrust)
+    flight.propagate_until(float(time))
+    return flight.state.copy()
 
 
 def fly(transfer, costates, time):

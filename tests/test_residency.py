@@ -124,7 +124,7 @@ def test_rewards_training_and_sampling_stay_on_the_device():
 
 def test_the_torch_engine_steps_on_the_device():
     with Watch():
-        flight = Flight(dynamics_of(halo(), META), DOP853, blank(3, 6), blank(3), stm=True)
+        flight = Flight(dynamics_of(halo(), META), DOP853, blank(3, 14), blank(3), stm=True)
         assert flight.advance().step.dense().device == flight.stm.device == META
 
 

@@ -71,6 +71,24 @@ class Screened(Batch):
     status: Tensor  # an early end counts only if flying on could still have lowered J
 
 
+@dataclass(frozen=True)
+class Shooting(Batch):
+    """Linear equations for steps d[k] in the nodes of a chain of arcs, and a step dp in one parameter.
+
+    Along each arc, stm[k] d[k] + drift[k] dp + gaps[k] = d[k + 1]. A row of `first` or `last` holds a condition on that
+    node: its coefficients, that of dp, and the right-hand side. Lastly sum(weights d) + closing[0] dp = closing[1].
+    """
+
+    arcs: Tensor  # [B], how many of the N are real; the nodes past them repeat the last step
+    stm: Tensor  # [B, N, n, n]
+    drift: Tensor  # [B, N, n]
+    gaps: Tensor  # [B, N, n]
+    first: Tensor  # [B, n / 2, n + 2]
+    last: Tensor  # [B, n / 2, n + 2]
+    weights: Tensor  # [B, N + 1, n]
+    closing: Tensor  # [B, 2]
+
+
 class Engine(Protocol):
     """Costates are float64, [B, 4] or [B, 6]; `time` and `cutoff` are [B]. A row with time 0 costs nothing."""
 
@@ -96,6 +114,27 @@ class Engine(Protocol):
         """The lowest J up to `time`. A row whose J is above its cut-off has no best point."""
         ...
 
+    def fly_arcs(
+        self,
+        transfer: Transfer,
+        integrator: Integrator,
+        starts: Tensor,
+        spans: Tensor,
+        stm: bool = False,
+        smoothing: Tensor | None = None,
+        switch_capacity: int = 0,
+    ) -> Flown:
+        """Flies any states y [B, 14], or their in-plane [B, 10], for their own spans. Results have the same size.
+
+        The throttle is bang-bang, unless `smoothing` [B, 3] gives each row an eps, and factors on its thrust and on its
+        mass flow; those rows are flown with DOP853. `reversal.fly_backward` goes the other way.
+        """
+        ...
+
+    def eliminate(self, system: Shooting) -> tuple[Tensor, Tensor]:
+        """The steps d [B, N + 1, n] and dp [B]. A singular row gets numbers that are huge or not finite."""
+        ...
+
 
 def spatial(vectors: Tensor) -> Tensor:
     """[..., 6] from a planar or spatial pair of vectors."""
@@ -107,3 +146,18 @@ def spatial(vectors: Tensor) -> Tensor:
 def narrowed(vectors: Tensor, width: int, dim: int = -1) -> Tensor:
     """The in-plane four of six components, if `width` is 4."""
     return vectors if width == 6 else torch.stack([vectors.select(dim, i) for i in _IN_PLANE], dim)
+
+
+def spatial_nodes(nodes: Tensor) -> Tensor:
+    """[..., 14] from whole states y, which may be given by their in-plane 10."""
+    if nodes.shape[-1] == 14:
+        return nodes
+    halves = nodes.unflatten(-1, (2, 5))
+    return torch.cat([spatial(halves[..., :4]), halves[..., 4:]], -1).flatten(-2)
+
+
+def narrowed_nodes(nodes: Tensor, size: int, dim: int = -1) -> Tensor:
+    """The in-plane 10 of 14 components, if `size` is 10."""
+    if size == 14:
+        return nodes
+    return torch.stack([nodes.select(dim, half + i) for half in (0, 7) for i in (*_IN_PLANE, 6)], dim)

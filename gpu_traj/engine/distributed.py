@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from gpu_traj.engine.contract import Columns, Engine, Flown, Integrator, Screened, Weights
+from gpu_traj.engine.contract import Columns, Engine, Flown, Integrator, Screened, Shooting, Weights
 from gpu_traj.engine.selection import choose_engine
 from gpu_traj.errors import GpuTrajError
 from gpu_traj.problem import Transfer
@@ -54,6 +54,24 @@ class SharedEngine:
     ) -> Screened:
         return Screened(**self._share(transfer, integrator, {"weights": asdict(weights)}, costates, time, cutoff))
 
+    def fly_arcs(
+        self,
+        transfer: Transfer,
+        integrator: Integrator,
+        starts: Tensor,
+        spans: Tensor,
+        stm: bool = False,
+        smoothing: Tensor | None = None,
+        switch_capacity: int = 0,
+    ) -> Flown:
+        order = {"size": starts.shape[1], "stm": stm, "switch_capacity": switch_capacity}
+        rows = starts if smoothing is None else torch.cat([starts, smoothing], 1)
+        return Flown(**self._share(transfer, integrator, order, rows, spans, spans))
+
+    def eliminate(self, system: Shooting) -> tuple[Tensor, Tensor]:
+        """Rank 0 does this alone: sending a system would take longer than solving it."""
+        return self.local.eliminate(system)
+
     def serve(self) -> None:
         """A worker's whole life."""
         while order := self.order(None):
@@ -94,6 +112,10 @@ class SharedEngine:
         job = (transfer, Integrator(**order["integrator"]), mine[:, :-2], mine[:, -2])
         if "weights" in order:
             result = self.local.screen(*job, Weights(**order["weights"]), mine[:, -1]).tensors()
+        elif size_of_node := order.get("size"):
+            starts, smoothing = job[2][:, :size_of_node], job[2][:, size_of_node:]
+            options = order["stm"], smoothing if smoothing.shape[1] else None, order["switch_capacity"]
+            result = self.local.fly_arcs(*job[:2], starts, job[3], *options).tensors()
         else:
             result = self.local.fly(*job, order["columns"], order["switch_capacity"]).tensors()
 

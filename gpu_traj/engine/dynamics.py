@@ -26,6 +26,8 @@ def _outer(a: Tensor, b: Tensor) -> Tensor:
 class Dynamics:
     """Thrust is [B, 1]: the engine's maximum or zero."""
 
+    switches = True
+
     def __init__(self, transfer: Transfer, device: torch.device) -> None:
         def constant(values: object) -> Tensor:
             return torch.tensor(values, dtype=torch.float64).to(device)
@@ -106,7 +108,7 @@ class Dynamics:
     def starting_thrust(self, y: Tensor) -> Tensor:
         """At S = 0 the side that S moves to decides."""
         S, slope, curvature = self.switching(y, self.rates(y, torch.zeros_like(y[:, M])))
-        rounding = 4e-16 / self.c
+        rounding = 4e-16 / abs(self.c)
         side = torch.where(S.abs() > rounding, S, torch.where(slope.abs() > rounding, slope, curvature))
         return (side > 0).to(y.dtype) * self.transfer.thrust
 

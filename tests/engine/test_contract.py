@@ -1,7 +1,7 @@
 """What every engine must do. The torch engine is slow, so it gets DOP853 and short flights where they suffice."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import oracle
@@ -12,34 +12,7 @@ from support import ARRIVING, DOP853, SHORT_ARCS, halo, normals, same, screen, t
 from gpu_traj.engine.contract import Integrator, Status, Weights, spatial
 from gpu_traj.engine.dynamics import dynamics_of
 from gpu_traj.engine.eager.engine import TorchEngine
-from gpu_traj.engine.fused import cuda
-from gpu_traj.engine.fused.engine import FusedEngine
 from gpu_traj.search import act
-
-
-@dataclass
-class OnGpu:
-    engine: object
-
-    def __getattr__(self, name):
-        def call(*arguments):
-            result = getattr(self.engine, name)(*(x.cuda() if torch.is_tensor(x) else x for x in arguments))
-            return type(result)(**{key: value.cpu() for key, value in result.tensors().items()})
-
-        return call
-
-
-@pytest.fixture(
-    params=[
-        pytest.param(FusedEngine(), id="fused"),
-        pytest.param(FusedEngine(cuda.launch_on_host), id="cuda-on-host"),
-        pytest.param(TorchEngine(), id="torch"),
-        pytest.param(OnGpu(FusedEngine(cuda.launch)), id="fused-gpu", marks=pytest.mark.cuda),
-        pytest.param(OnGpu(TorchEngine()), id="torch-gpu", marks=pytest.mark.cuda),
-    ]
-)
-def engine(request):
-    return request.param
 
 
 @pytest.fixture(params=["rk54", "dop853"])

@@ -1,14 +1,28 @@
 """The torch engine's side of the contract."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from gpu_traj.engine.contract import Columns, Flown, Integrator, Screened, Status, Weights, narrowed
-from gpu_traj.engine.dynamics import M, dynamics_of
+from gpu_traj.engine.contract import (
+    Columns,
+    Flown,
+    Integrator,
+    Screened,
+    Shooting,
+    Status,
+    Weights,
+    narrowed,
+    narrowed_nodes,
+    spatial_nodes,
+)
+from gpu_traj.engine.dynamics import Dynamics, M, dynamics_of
+from gpu_traj.engine.eager.elimination import eliminate
 from gpu_traj.engine.eager.flight import READ_EVERY, Flight, Taken
 from gpu_traj.engine.eager.screening import Screening
+from gpu_traj.engine.eager.smooth import SmoothDynamics
 from gpu_traj.engine.eager.stepper import Step
 from gpu_traj.engine.eager.tableaus import tableau
 from gpu_traj.problem import Transfer
@@ -25,23 +39,37 @@ class TorchEngine:
         switch_capacity: int = 0,
     ) -> Flown:
         dynamics = dynamics_of(transfer, costates.device)
-        flight = Flight(dynamics, integrator, costates, time, stm=columns != "none")
-        switch_times = costates.new_full((len(costates), switch_capacity), math.nan)
-        slots = torch.arange(switch_capacity, device=costates.device)
-        with torch.inference_mode():
-            while flight.running.any():
-                for _ in range(READ_EVERY):
-                    taken = flight.advance()
-                    switch_times = torch.where(
-                        taken.switched & (slots == taken.switches_before), flight.time, switch_times
-                    )
-
-        sensitivity = costates.new_zeros(len(costates), 14, 0) if flight.stm is None else flight.stm
+        flight = Flight(dynamics, integrator, dynamics.start(costates), time, stm=columns != "none")
+        flown = _flown(flight, dynamics, switch_capacity)
         if columns == "costates":
-            sensitivity = narrowed(sensitivity[..., 7:13], costates.shape[1])
-        counters = (flight.switches[:, 0], flight.steps[:, 0], flight.status[:, 0])
-        parts = (flight.y + dynamics.origin, flight.f, sensitivity, switch_times, *counters)
-        return Flown(*(part.clone() for part in parts))  # ordinary tensors, which the caller may change
+            return replace(flown, sensitivity=narrowed(flown.sensitivity[..., 7:13], costates.shape[1]).clone())
+        return flown
+
+    def fly_arcs(
+        self,
+        transfer: Transfer,
+        integrator: Integrator,
+        starts: Tensor,
+        spans: Tensor,
+        stm: bool = False,
+        smoothing: Tensor | None = None,
+        switch_capacity: int = 0,
+    ) -> Flown:
+        dynamics, size = dynamics_of(transfer, starts.device), starts.shape[1]
+        if smoothing is not None:
+            dynamics, integrator = SmoothDynamics(transfer, starts.device), replace(integrator, method="dop853")
+        flight = Flight(dynamics, integrator, spatial_nodes(starts) - dynamics.origin, spans, stm, smoothing)
+        flown = _flown(flight, dynamics, switch_capacity)
+        sensitivity = narrowed_nodes(flown.sensitivity, size, 1)
+        return replace(
+            flown,
+            y=narrowed_nodes(flown.y, size),
+            rate=narrowed_nodes(flown.rate, size),
+            sensitivity=narrowed_nodes(sensitivity, size) if stm else sensitivity,
+        )
+
+    def eliminate(self, system: Shooting) -> tuple[Tensor, Tensor]:
+        return eliminate(system)
 
     def screen(
         self,
@@ -53,7 +81,7 @@ class TorchEngine:
         cutoff: Tensor,
     ) -> Screened:
         dynamics = dynamics_of(transfer, costates.device)
-        flight = Flight(dynamics, integrator, costates, time, stm=False)
+        flight = Flight(dynamics, integrator, dynamics.start(costates), time, stm=False)
         screening = Screening(transfer, weights, costates.device)
 
         # The start counts even if the flight never completes a step.
@@ -74,3 +102,19 @@ class TorchEngine:
         never, unknown = torch.full_like(cost, math.inf), torch.full_like(cost, math.nan)
         none = Screened(never, never, unknown, unknown, unknown, torch.zeros_like(switches), found.steps, status)
         return found.where(objective.isfinite() & (objective <= cutoff), none)
+
+
+def _flown(flight: Flight, dynamics: Dynamics, switch_capacity: int) -> Flown:
+    """Takes a flight to its end."""
+    switch_times = flight.y.new_full((len(flight.y), switch_capacity), math.nan)
+    slots = torch.arange(switch_capacity, device=flight.y.device)
+    with torch.inference_mode():
+        while flight.running.any():
+            for _ in range(READ_EVERY):
+                taken = flight.advance()
+                switch_times = torch.where(taken.switched & (slots == taken.switches_before), flight.time, switch_times)
+
+    sensitivity = flight.y.new_zeros(len(flight.y), 14, 0) if flight.stm is None else flight.stm
+    counters = (flight.switches[:, 0], flight.steps[:, 0], flight.status[:, 0])
+    parts = (flight.y + dynamics.origin, flight.f, sensitivity, switch_times, *counters)
+    return Flown(*(part.clone() for part in parts))  # ordinary tensors, which the caller may change

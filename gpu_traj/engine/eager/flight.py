@@ -30,11 +30,18 @@ class Flight:
     """Per-row scalars are [B, 1]. Nothing here grows with the number of steps or waits for the device."""
 
     def __init__(
-        self, dynamics: Dynamics, integrator: Integrator, costates: Tensor, duration: Tensor, stm: bool
+        self,
+        dynamics: Dynamics,
+        integrator: Integrator,
+        y: Tensor,
+        duration: Tensor,
+        stm: bool,
+        smoothing: Tensor | None = None,
     ) -> None:
+        """y [B, 14] is measured from the secondary. `smoothing` goes with `SmoothDynamics`."""
         self._dynamics, self._integrator, self._end = dynamics, integrator, duration[:, None]
-        self.y = dynamics.start(costates)
-        self.thrust = dynamics.starting_thrust(self.y)
+        self.y = y
+        self.thrust = dynamics.starting_thrust(y) if smoothing is None else smoothing
         self.f = dynamics.rates(self.y, self.thrust)
         self.stm = torch.eye(14, dtype=self.y.dtype, device=self.y.device).repeat(len(self.y), 1, 1) if stm else None
         self.time = torch.zeros_like(self._end)

@@ -25,8 +25,9 @@ class Verdict:
 
 def guards(dynamics: Dynamics, y: Tensor, f: Tensor, thrust: Tensor) -> list[Tensor]:
     """Value, slope and curvature [B, 4] of the functions that stay positive along an arc."""
-    sign = torch.where(thrust > 0, 1.0, -1.0)
-    S, S_slope, S_curvature = dynamics.switching(y, f)
+    one = torch.ones_like(y[:, M])
+    sign = torch.where(thrust > 0, 1.0, -1.0) if dynamics.switches else one
+    S, S_slope, S_curvature = dynamics.switching(y, f) if dynamics.switches else (one, 0 * one, 0 * one)
     offset = y[:, None, R] - dynamics.bodies
     height = dot(offset, offset)[..., 0] - dynamics.radii**2
     height_slope = 2 * dot(offset, f[:, None, R])[..., 0]

@@ -8,11 +8,13 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from gpu_traj.engine.contract import Columns, Flown, Integrator, Screened, Weights, narrowed, spatial
+from gpu_traj.engine.contract import Columns, Flown, Integrator, Screened, Shooting, Weights, narrowed, spatial
 from gpu_traj.engine.fused import cpu
 from gpu_traj.engine.fused.job import ALL_ROWS, PLANAR_ROWS, SPATIAL_ROWS, Job, Variant
 from gpu_traj.engine.target import STRIDE, target_of
 from gpu_traj.problem import Transfer
+
+_DIMENSIONS = {10: 2, 14: 3}  # by the size of a node
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class FusedEngine:
         tensors = flown.tensors() | {"costates": spatial(costates), "time": time}
         for dimensions, wanted in [(3, ALL_ROWS)] if count > 4 else _passes(transfer, width):
             job = Job(wanted=wanted, columns=count, switch_capacity=switch_capacity)
-            self._run(Variant(integrator.method, dimensions, screens=False), job, transfer, integrator, tensors)
+            self._run(Variant(integrator.method, dimensions, "fly"), job, transfer, integrator, tensors)
         return flown
 
     def screen(
@@ -61,29 +63,67 @@ class FusedEngine:
                 wanted=wanted, prune=self.prune, intervals=target.intervals, spacing=target.spacing, **vars(weights)
             )
             tables = _tables(transfer, costates.device, dimensions)
-            self._run(Variant(integrator.method, dimensions, screens=True), job, transfer, integrator, tensors | tables)
+            self._run(Variant(integrator.method, dimensions, "screen"), job, transfer, integrator, tensors | tables)
         objective, error, shooting_time, coast_time, mass = score.T.contiguous()
         return Screened(objective, error, shooting_time, coast_time, mass, **counters)
+
+    def fly_arcs(
+        self,
+        transfer: Transfer,
+        integrator: Integrator,
+        starts: Tensor,
+        spans: Tensor,
+        stm: bool = False,
+        smoothing: Tensor | None = None,
+        switch_capacity: int = 0,
+    ) -> Flown:
+        rows, size = starts.shape
+        columns = size if stm else 0
+        flown = Flown(
+            y=starts.new_empty(rows, size),
+            rate=starts.new_empty(rows, size),
+            sensitivity=starts.new_empty(rows, size, columns),
+            switch_times=starts.new_full((rows, switch_capacity), math.nan),
+            **_counters(starts),
+        )
+        tensors = flown.tensors() | {"starts": starts, "time": spans}
+        variant = Variant(integrator.method, _DIMENSIONS[size], "fly")
+        if smoothing is not None:
+            variant, tensors["smoothing"] = Variant("dop853", _DIMENSIONS[size], "fly smoothly"), smoothing
+        self._run(variant, Job(columns=columns, switch_capacity=switch_capacity), transfer, integrator, tensors)
+        return flown
+
+    def eliminate(self, system: Shooting) -> tuple[Tensor, Tensor]:
+        rows, most, size = system.gaps.shape
+        blank = system.gaps.new_empty
+        answer = {"node_step": blank(rows, most + 1, size), "parameter_step": blank(rows)}
+        tensors = system.tensors() | answer | {"scratch": blank(rows, most, size, size + 2)}
+        self._launch(Variant("dop853", _DIMENSIONS[size], "eliminate"), Job(most_arcs=most), tensors, system.gaps)
+        return answer["node_step"], answer["parameter_step"]
 
     def _run(
         self, variant: Variant, job: Job, transfer: Transfer, integrator: Integrator, tensors: dict[str, Tensor]
     ) -> None:
-        costates = tensors["costates"]
+        for name in ("mu", "thrust", "exhaust_speed", "dry_mass", "primary_radius", "secondary_radius", "departure"):
+            setattr(job, name, getattr(transfer, name))
+        job.tolerance, job.max_step, job.max_steps = integrator.tolerance, integrator.step, integrator.max_steps
+        self._launch(variant, job, tensors, tensors["status"])
+
+    def _launch(self, variant: Variant, job: Job, tensors: dict[str, Tensor], like: Tensor) -> None:
+        """Every tensor must have the rows and the device of `like`."""
+        rows, device = like.shape[:1], like.device
         tensors = {name: tensor.contiguous() for name, tensor in tensors.items()}  # these must outlive the launch
         for name, tensor in tensors.items():
-            dtype = torch.int64 if name in ("status", "switches", "steps") else torch.float64
-            has_rows = name in ("nodes", "landmarks") or tensor.shape[:1] == costates.shape[:1]
-            if tensor.dtype != dtype or tensor.device != costates.device or not has_rows:
+            dtype = torch.int64 if name in ("status", "switches", "steps", "arcs") else torch.float64
+            has_rows = name in ("nodes", "landmarks") or tensor.shape[:1] == rows
+            if tensor.dtype != dtype or tensor.device != device or not has_rows:
                 raise TypeError(
                     f"the kernel cannot take {name} as {tensor.dtype} {list(tensor.shape)} on {tensor.device}"
                 )
             setattr(job, name, tensor.data_ptr())
-        for name in ("mu", "thrust", "exhaust_speed", "dry_mass", "primary_radius", "secondary_radius", "departure"):
-            setattr(job, name, getattr(transfer, name))
-        job.tolerance, job.max_step, job.max_steps = integrator.tolerance, integrator.step, integrator.max_steps
-        job.rows = len(costates)
+        job.rows = rows[0]
         if job.rows:
-            self.launch(variant, job, costates.device)
+            self.launch(variant, job, device)
 
 
 def _passes(transfer: Transfer, width: int) -> list[tuple[int, int]]:

@@ -2,11 +2,14 @@
 
 import ctypes
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal, get_args
 
 from gpu_traj.engine.contract import Method
 
 ALL_ROWS, PLANAR_ROWS, SPATIAL_ROWS = range(3)
+
+Task = Literal["fly", "screen", "fly smoothly", "eliminate"]
+TASKS: tuple[Task, ...] = get_args(Task)  # in the order of TaskName in kernels/cpu.cpp
 
 
 def _each(kind: Any, names: str) -> list[tuple[str, Any]]:
@@ -22,6 +25,9 @@ class Job(ctypes.Structure):
         *_each(ctypes.c_void_p, "costates time status switches steps"),
         *_each(ctypes.c_int64, "columns switch_capacity"),
         *_each(ctypes.c_void_p, "y rate sensitivity switch_times"),
+        *_each(ctypes.c_void_p, "starts smoothing"),
+        *_each(ctypes.c_int64, "most_arcs"),
+        *_each(ctypes.c_void_p, "arcs stm drift gaps first last weights closing scratch node_step parameter_step"),
         *_each(ctypes.c_double, "kappa1 kappa2 earliest"),
         *_each(ctypes.c_int64, "prune intervals"),
         *_each(ctypes.c_double, "spacing"),
@@ -35,13 +41,17 @@ class Variant:
 
     method: Method
     dimensions: int
-    screens: bool
+    task: Task
 
     @property
     def cuda_name(self) -> str:
-        task = "Screening" if self.screens else "Propagation"
+        if self.task == "eliminate":
+            return f"gpu_traj::eliminate<{self.dimensions}>"
+        task = {"fly": "Propagation", "screen": "Screening", "fly smoothly": "SmoothPropagation"}[self.task]
         return f"gpu_traj::fly<gpu_traj::{self.method.capitalize()}, {self.dimensions}, gpu_traj::{task}>"
 
 
-_METHODS: tuple[Method, ...] = ("rk54", "dop853")
-VARIANTS = [Variant(method, size, screens) for method in _METHODS for size in (2, 3) for screens in (False, True)]
+VARIANTS = [
+    *(Variant("rk54", size, task) for size in (2, 3) for task in TASKS[:2]),
+    *(Variant("dop853", size, task) for size in (2, 3) for task in TASKS),
+]

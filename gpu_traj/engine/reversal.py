@@ -1,0 +1,29 @@
+"""Flying backward. The CR3BP is its own mirror image in reversed time, so every engine can do it by flying forward."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from gpu_traj.engine.contract import Engine, Flown, Integrator
+from gpu_traj.problem import Transfer
+
+# y, vx and vz change sign, and the costates of the other components. A negative exhaust speed makes the mass grow.
+_SIGNS = {14: (1, -1, 1, -1, 1, -1, 1), 10: (1, -1, -1, 1, 1)}
+
+
+def fly_backward(
+    engine: Engine,
+    transfer: Transfer,
+    integrator: Integrator,
+    ends: Tensor,
+    spans: Tensor,
+    stm: bool = False,
+    smoothing: Tensor | None = None,
+) -> Flown:
+    """Where each of `ends` was a span earlier. Arguments and results are as for `Engine.fly_arcs`."""
+    half = _SIGNS[ends.shape[1]]
+    signs = ends.new_tensor([*half, *(-sign for sign in half)])
+    mirrored = replace(transfer, exhaust_speed=-transfer.exhaust_speed)
+    flown = engine.fly_arcs(mirrored, integrator, ends * signs, spans, stm, smoothing)
+    sensitivity = flown.sensitivity * signs[:, None] * signs if stm else flown.sensitivity
+    return replace(flown, y=flown.y * signs, rate=flown.rate * -signs, sensitivity=sensitivity)

@@ -1,0 +1,147 @@
+// The equations under a smoothed throttle, and a Runge-Kutta step for them. With c the exhaust speed,
+//   p = c |lambda_v| / m,   n = sqrt(p^2 + eps^2),   s = n + lambda_m,   u = (1 + s / sqrt(s^2 + eps^2)) / 2,
+// the engine pushes along -u c lambda_v / (m n). That is smooth even at zero costates, and bang-bang as eps -> 0.
+#pragma once
+
+#include "stepper.hpp"
+
+namespace gpu_traj {
+
+// One arc's engine. A negative exhaust speed marks a mirrored flight, whose lambda_m has its sign turned.
+template <class Real>
+struct Smoothing {
+  Real eps_squared, push, flow;  // push is the thrust times c
+  double c_squared, direction;
+};
+
+// The throttle at one point, and how it changes with y.
+template <class Real, int D>
+struct Throttle {
+  using L = Layout<D>;
+  Real inverse_mass, p_squared, inverse_n, u, u_slope;
+
+  void evaluate(const Smoothing<Real>& engine, const State<Real, D>& y, const Field<Real>& field) {
+    inverse_mass = field.inverse_mass;
+    p_squared = (engine.c_squared * field.primer_squared) * (inverse_mass * inverse_mass);
+    const Real n_squared = p_squared + engine.eps_squared;
+    inverse_n = inverse_root(n_squared);
+    const Real s = n_squared * inverse_n + engine.direction * y[L::lm];
+    const Real inverse = inverse_root(s * s + engine.eps_squared);
+    u = 0.5 + 0.5 * s * inverse;
+    u_slope = (0.5 * engine.eps_squared * inverse) * (inverse * inverse);
+  }
+
+  // Adds the engine's part to the rates of a coast.
+  void add_rates(const Smoothing<Real>& engine, const State<Real, D>& y, State<Real, D>& f) const {
+    const Real w = u * inverse_n * inverse_mass, gain = engine.push * w * inverse_mass;
+    unrolled<D>([&](auto i) { f[L::v + i] -= gain * y[L::lv + i]; });
+    f[L::m] = -engine.flow * u;
+    f[L::lm] = -engine.direction * engine.flow * w * p_squared;
+  }
+
+  // The same for a small change d in y.
+  void add_change(const Smoothing<Real>& engine, const State<Real, D>& y, const State<Real, D>& d,
+                  State<Real, D>& f) const {
+    const Real inverse_square = inverse_mass * inverse_mass, heavier = d[L::m] * inverse_mass, w = u * inverse_n;
+    const Real half_dq = (engine.c_squared * inverse_square) * dot<D>(&y[L::lv], &d[L::lv]) - p_squared * heavier;
+    const Real dn = half_dq * inverse_n, du = u_slope * (dn + engine.direction * d[L::lm]);
+    const Real dw = (du - w * dn) * inverse_n, push = engine.push * inverse_square;
+    const Real gain = push * w, gain_change = push * (dw - 2.0 * w * heavier);
+    unrolled<D>([&](auto i) { f[L::v + i] -= gain * d[L::lv + i] + gain_change * y[L::lv + i]; });
+    f[L::m] = -engine.flow * du;
+    f[L::lm] = (-engine.direction * engine.flow * inverse_mass) * (p_squared * (dw - w * heavier) + 2.0 * w * half_dq);
+  }
+};
+
+// The counterpart of `Step`. It cannot share that one's short cuts, since here every rate depends on lambda_m.
+template <class Tableau, class Real, int D>
+struct SmoothStep {
+  using L = Layout<D>;
+  static constexpr bool kSwitches = false;
+  static constexpr int kLast = Tableau::stages - 1;
+  static constexpr unsigned kAll = (1u << L::size) - 1;
+  State<Real, D> point[Tableau::stages], k[Tableau::stages];
+  Field<Real> field[Tableau::stages];
+  Throttle<Real, D> throttle[Tableau::stages];
+  Smoothing<Real> engine;
+
+  // Readies a lane for a row, or for idling if the row is negative. The throttle has no state to return.
+  double begin(const Job& job, int lane, Int row, const State<double, D>& y, State<double, D>& f) {
+    const double idle[3] = {1.0, 0.0, 0.0}, *given = row < 0 ? idle : job.smoothing + 3 * row;
+    const double c = job.exhaust_speed;
+    const Smoothing<double> one = {given[0] * given[0], given[1] * job.thrust * magnitude(c), given[2] * job.thrust / c,
+                                   c * c, c < 0.0 ? -1.0 : 1.0};
+    set(engine.eps_squared, lane, one.eps_squared);
+    set(engine.push, lane, one.push);
+    set(engine.flow, lane, one.flow);
+    engine.c_squared = one.c_squared;
+    engine.direction = one.direction;
+    Field<double> first_field;
+    Throttle<double, D> first_throttle;
+    smooth_rates(job, one, y, first_field, first_throttle, f);
+    return 0.0;
+  }
+
+  __attribute__((noinline)) void take(const Job& job, Real h, Real) {
+    unrolled<Tableau::stages, 1>([&](auto stage) {
+      constexpr int s = decltype(stage)::value;
+      advance<s>(point[0], h, k, point[s]);
+      smooth_rates(job, engine, point[s], field[s], throttle[s], k[s]);
+    });
+  }
+
+  __attribute__((noinline, flatten)) Real error_squared(Real h, double tolerance) const {
+    return local_error_squared<Tableau, kAll>(point[kLast], k, h, tolerance);
+  }
+
+  __attribute__((noinline)) void carry(const Job& job, unsigned lanes, Real h, Real, State<Real, D>* columns) const {
+    Jacobian<Real, D> A[kLast];
+    const Field<Real> first_field = field_at<D>(job, point[0]);
+    Throttle<Real, D> first_throttle;
+    first_throttle.evaluate(engine, point[0], first_field);
+    for (int s = 0; s < kLast; ++s) A[s].evaluate(point[s], s ? field[s] : first_field, Real{});
+    for (int c = 0; c < job.columns; ++c) {
+      State<Real, D> slope[kLast], at = columns[c];
+      unrolled<kLast>([&](auto stage) {
+        constexpr int s = decltype(stage)::value;
+        vary(A[s], s ? throttle[s] : first_throttle, point[s], at, slope[s]);
+        advance<s + 1>(columns[c], h, slope, at);
+      });
+      assign(lanes, columns[c], at);
+    }
+  }
+
+ private:
+  template <class Number>
+  __attribute__((noinline, flatten)) static void smooth_rates(const Job& job, const Smoothing<Number>& engine,
+                                                              const State<Number, D>& y, Field<Number>& field,
+                                                              Throttle<Number, D>& throttle, State<Number, D>& out) {
+    State<Number, D> f;
+    field = field_at<D>(job, y);
+    linear_rates<D>(job, y, Number{}, f);
+    field_rates<D>(job, y, field, Number{}, f);
+    throttle.evaluate(engine, y, field);
+    throttle.add_rates(engine, y, f);
+    unrolled<L::size>([&](auto i) { out[i] = f[i]; });
+  }
+
+  __attribute__((noinline, flatten)) void vary(const Jacobian<Real, D>& A, const Throttle<Real, D>& here,
+                                               const State<Real, D>& y, const State<Real, D>& d,
+                                               State<Real, D>& out) const {
+    State<Real, D> f;
+    A.template apply<false>(d, f);
+    here.add_change(engine, y, d, f);
+    unrolled<L::size>([&](auto i) { out[i] = f[i]; });
+  }
+
+  // The point of stage Row.
+  template <int Row>
+  __attribute__((noinline, flatten)) static void advance(const State<Real, D>& start, Real h,
+                                                         const State<Real, D>* slopes, State<Real, D>& end) {
+    State<Real, D> sum;
+    combine<Tableau, kStage, Row, Row, kAll>(slopes, sum);
+    unrolled<L::size>([&](auto i) { end[i] = start[i] + h * sum[i]; });
+  }
+};
+
+}  // namespace gpu_traj
