@@ -4,18 +4,27 @@ from support import ROOT
 
 # A module may import from its own part and from those before it. docs/architecture.md shows the same order.
 ORDER = (
-    "errors limits algebra batch randomness inputs problem engine scoring samplers search homotopy diffusion "
+    "errors limits algebra batch randomness inputs transfer engine orbits problem scoring "
+    "samplers search homotopy diffusion "
     "api formats pipeline results report running bench cli __main__ __init__"
 )
 KNOW_NOTHING_OF_ORBITS = {"samplers", "diffusion"}
+# Engines take these from `problem`, whose other modules close orbits with an engine.
+TRANSFER = {"transfer", "Transfer", "ballistic"}
+LOADS_A_PROBLEM_TO_FLY = {"self_check.py"}
+
+
+def part_of(names):
+    return "transfer" if names[0] == "problem" and names[1] in TRANSFER else names[0]
 
 
 def test_imports_point_one_way():
     order = ORDER.split()
     for path in (ROOT / "gpu_traj").rglob("*.py"):
-        part = path.relative_to(ROOT / "gpu_traj").parts[0].removesuffix(".py")
+        part = part_of(path.relative_to(ROOT / "gpu_traj").with_suffix("").parts)
         allowed = order[: order.index("inputs" if part in KNOW_NOTHING_OF_ORBITS else part) + 1]
+        allowed += ["problem"] * (path.name in LOADS_A_PROBLEM_TO_FLY)
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("gpu_traj"):
-                imported = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                imported = [part_of([*node.module.split(".")[1:], alias.name, ""]) for alias in node.names]
                 assert set(imported) <= {*allowed, part}, f"{path} imports {imported}"

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from gpu_traj.problem import ballistic, orbits
+from gpu_traj.orbits.version_1 import VERSION_1
+from gpu_traj.problem import ballistic
 
 MU, LENGTH_KM, TIME_S = 1.215058560962404e-2, 389703.264829278, 382981.289129055
 HEADINGS = [
@@ -19,7 +20,7 @@ def family(guesses: list[tuple[float, float, float]]) -> list[list[float]]:
     """State, Jacobi constant, period and stability index of the orbit near each (x, vy, period)."""
     rows = []
     for x, vy, period in guesses:
-        orbit = orbits.close(orbits.traced(np.array([x, 0, 0, 0, vy, 0]), period, MU))
+        orbit = VERSION_1.close(VERSION_1.traced(np.array([x, 0, 0, 0, vy, 0]), period, MU))
         x, vy = orbit.state[0], orbit.state[4]
         jacobi = x * x + 2 * (1 - MU) / abs(x + MU) + 2 * MU / abs(x - 1 + MU) - vy * vy
         largest = np.abs(np.linalg.eigvals(ballistic.drift_with_stm(orbit.nodes[:1], orbit.period, MU)[1][0])).max()

@@ -4,6 +4,7 @@ import difflib
 import re
 import tomllib
 from collections.abc import Mapping
+from os import PathLike, fspath
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -48,13 +49,21 @@ def read_toml(path: Path) -> dict[str, Any]:
             tables = tomllib.loads(text)
         except tomllib.TOMLDecodeError:
             tables = tomllib.loads(text.translate(_QUOTES))
-        tables = _lower_case(tables, path)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: not valid TOML: {error}{_hint(text, str(error))}") from None
     except RecursionError:
         raise InputError(f"{path}: the tables or lists are nested too deeply") from None
-    check_version(tables.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
-    return tables
+    return normalised(tables, path)
+
+
+def normalised(tables: Mapping[Any, Any], path: Path) -> dict[str, Any]:
+    """Copies the tables with lower-case keys and plain values, and checks their optional `format_version`."""
+    try:
+        result = _lower_case(tables, path)
+    except RecursionError:
+        raise InputError(f"{path}: the tables are nested too deeply") from None
+    check_version(result.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
+    return result
 
 
 def check_version(found: object, newest: int, path: Path) -> None:
@@ -87,13 +96,22 @@ def nearest(word: str, choices: list[str]) -> str:
     return difflib.get_close_matches(word, choices, n=1, cutoff=0.0)[0]
 
 
-def _lower_case(tables: dict[str, Any], path: Path) -> dict[str, Any]:
+def _lower_case(tables: Mapping[Any, Any], path: Path) -> dict[str, Any]:
     result = {}
     for key, value in tables.items():
+        if not isinstance(key, str):
+            raise InputError(f"{path}: the key {key!r} should be text")
         if key.lower() in result:
             raise InputError(f"{path}: {key.lower()} is given twice, in different case")
-        result[key.lower()] = _lower_case(value, path) if isinstance(value, dict) else value
+        result[key.lower()] = _lower_case(value, path) if isinstance(value, Mapping) else _plain(value)
     return result
+
+
+def _plain(value: Any) -> Any:
+    """Turns the paths, arrays and tensors that a dictionary may hold into what a file would."""
+    if isinstance(value, PathLike):
+        return fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else list(value) if isinstance(value, tuple) else value
 
 
 def _hint(text: str, message: str) -> str:

@@ -1,36 +1,46 @@
 """A problem as a function of the homotopy parameter."""
 
-import logging
 import math
-from typing import Any
-
-import numpy as np
+from typing import Any, Self
 
 from gpu_traj.errors import InputError
 from gpu_traj.limits import LONGEST_TIME
-from gpu_traj.problem.ballistic import OrbitError
-from gpu_traj.problem.orbits import ClosedOrbit, between, close, continued, distant_retrograde, traced
-from gpu_traj.problem.schema import Alternatives, End, Orbit, ProblemFile, Search
+from gpu_traj.orbits.orbit import Corrector
+from gpu_traj.orbits.version_1 import VERSION_1
+from gpu_traj.problem.ends import Ends, line
+from gpu_traj.problem.record import KEYS, Known, read_record, record_of
+from gpu_traj.problem.schema import Alternatives, End, ProblemFile, Search
 from gpu_traj.problem.transfer import SECONDS_PER_DAY, Transfer
 
-log = logging.getLogger(__name__)
-
 STANDARD_GRAVITY = 9.80665
-# A typed state that moves further than this, or than this share of the orbit's size, has found some other orbit.
-_LARGEST_MOVE, _LARGEST_RELATIVE_MOVE = 0.02, 0.1
-_LARGEST_PERIOD_CHANGE = 0.05
 
 
 class Problem:
     """A family of transfers. Every number runs linearly from the file's value at alpha = 0 to `[end]`'s at 1."""
 
-    def __init__(self, definition: ProblemFile, source: str) -> None:
+    def __init__(
+        self, definition: ProblemFile, source: str, corrector: Corrector = VERSION_1, known: Known | None = None
+    ) -> None:
         self.definition = definition
         self._source = source
         self._transfers: dict[float, Transfer] = {}
-        self._closed: dict[tuple[Orbit, float], ClosedOrbit] = {}
+        self._ends = Ends(definition, self._system, corrector, known or {})
         self.at(0.0)
         self.at(1.0 if self.has_homotopy else 0.0)
+
+    @classmethod
+    def stored(cls, definition: ProblemFile, source: str, orbits: Any) -> Self:
+        """Reopens a problem with the very orbits that `closed_orbits` gave. Those of other alphas are closed anew."""
+        return cls(definition, source, known=read_record(orbits, source))
+
+    @classmethod
+    def of_version_1(cls, definition: ProblemFile, source: str) -> Self:
+        """Reopens the problem of a run of format version 1, whose orbits are not stored but closed again."""
+        return cls(definition, source, VERSION_1)
+
+    def closed_orbits(self) -> list[dict[str, Any]]:
+        """Gives both orbits at every alpha that was asked for or stored, in a form that JSON holds exactly."""
+        return record_of(self._ends.known)
 
     @property
     def name(self) -> str:
@@ -77,10 +87,9 @@ class Problem:
         if altitude and not any(radii_km):
             raise InputError("system.min_altitude_km needs secondary_radius_km, primary_radius_km or a named system")
         radii = [(radius + altitude) / distance_km if radius > 0 else 0.0 for radius in radii_km]
-        for key in ("departure", "target"):
+        for key in KEYS:
             _check_outside(getattr(file, key).state if alpha == 0 else None, key, mu, radii, distance_km)
-        departure, departure_period = self._orbit("departure", alpha, mu)
-        target, target_period = self._orbit("target", alpha, mu)
+        (departure, departure_period), (target, target_period) = self._ends.at(alpha)
         _check_outside(departure, "departure", mu, radii, distance_km)
         _check_outside(target, "target", mu, radii, distance_km)
         free_departure = self._is_free("departure", departure_period, default=False)
@@ -119,86 +128,12 @@ class Problem:
     def _system(self, alpha: float) -> dict[str, float]:
         return _blend(self.definition.system, (self.definition.end or End()).system, alpha)
 
-    def _orbit(self, key: str, alpha: float, mu: float) -> tuple[tuple[float, ...], float | None]:
-        start: Orbit = getattr(self.definition, key)
-        end: Orbit | None = getattr(self.definition.end or End(), key)
-        for name, orbit in ((key, start), (f"end.{key}", end or start)):
-            others = orbit.given().keys() - {"state", "period", "dro_crossing", "phase"}
-            if not (orbit.state or orbit.dro_crossing) or others:
-                raise InputError(
-                    f"{name}: give state (with period for an orbit), dro_crossing, or catalogue with a choice"
-                )
-        try:
-            state, period = self._blended_orbit(key, start, end, alpha, mu)
-        except OrbitError as error:
-            raise InputError(f"the {key} orbit does not close: {error}. Check its state and period, and mu") from None
-        return tuple(float(x) for x in state), period
-
-    def _blended_orbit(
-        self, key: str, start: Orbit, end: Orbit | None, alpha: float, mu: float
-    ) -> tuple[np.ndarray, float | None]:
-        last = end or start
-        if start.dro_crossing and last.dro_crossing:
-            crossing = _line(start.dro_crossing, last.dro_crossing, alpha)
-            if not 0 < crossing < 1:
-                raise InputError(f"{key}.dro_crossing = {crossing:g} should be between 0 and 1")
-            orbit = self._closed_orbit(Orbit(dro_crossing=crossing), key, alpha)
-            return orbit.state, orbit.period
-        if not (start.period or start.dro_crossing or last.period or last.dro_crossing):
-            return _line(np.array(start.state), np.array(last.state), alpha), None
-        if not ((start.period or start.dro_crossing) and (last.period or last.dro_crossing)):
-            raise InputError(f"{key} and end.{key} should both have a period, or neither")
-
-        orbit = self._closed_orbit(start, key, 0.0)
-        if end is None or alpha == 0:
-            orbit = continued(orbit, mu)
-        else:
-            final = self._closed_orbit(end, f"end.{key}", 1.0)
-            try:
-                orbit = final if alpha == 1 else between(orbit, final, alpha, mu)
-            except OrbitError as error:
-                raise InputError(
-                    f"no periodic orbit lies between {key} and end.{key} ({error}). They should be of one family"
-                ) from None
-        return orbit.state, orbit.period
-
-    def _closed_orbit(self, typed: Orbit, key: str, alpha: float) -> ClosedOrbit:
-        system = self._system(alpha)
-        mu = system["mu"]
-        if (typed, mu) not in self._closed:
-            crossing = typed.dro_crossing
-            closed = traced(*distant_retrograde(crossing, mu), mu) if crossing else _corrected(typed, key, system)
-            self._closed[typed, mu] = closed
-        return self._closed[typed, mu]
-
-
-def _corrected(typed: Orbit, key: str, system: dict[str, float]) -> ClosedOrbit:
-    guess = traced(np.array(typed.state), typed.period or 0.0, system["mu"])
-    orbit = close(guess)
-    move, change = float(np.linalg.norm(orbit.state - guess.state)), orbit.period - guess.period
-    size = float(np.linalg.norm(np.ptp(orbit.nodes, axis=0)))
-    if size < max(min(move, _LARGEST_MOVE), 1e-9):
-        raise OrbitError("it shrinks to an equilibrium point, which is a state without a period")
-    if move > min(_LARGEST_MOVE, _LARGEST_RELATIVE_MOVE * size) or abs(change) > _LARGEST_PERIOD_CHANGE * guess.period:
-        raise OrbitError(f"the nearest periodic orbit is {move:.2g} away and has period {orbit.period:.6g}")
-    if orbit is not guess:
-        km, km_s = np.linalg.norm((orbit.state - guess.state).reshape(2, 3), axis=1) * system["distance_km"]
-        log.warning(
-            "%s: closing the orbit moved its state by %.1e (%.4g km, %.3g m/s) and its period by %+.1e.",
-            *(key, move, km, 1000 * km_s / system["time_s"], change),
-        )
-    return orbit
-
-
-def _line(start: Any, end: Any, alpha: float) -> Any:
-    return end if alpha == 1 else start + alpha * (end - start)
-
 
 def _blend(start: Alternatives, end: Alternatives | None, alpha: float) -> dict[str, float]:
     """A table's numbers at alpha. Of two ways to give one number, each contributes its share."""
     first, last = start.given(), start.changed_by(end).given()
     keys = (first.keys() | last.keys()) - {"name"}
-    return {key: _line(first.get(key, 0.0), last.get(key, 0.0), alpha) for key in keys}
+    return {key: line(first.get(key, 0.0), last.get(key, 0.0), alpha) for key in keys}
 
 
 def _required(numbers: dict[str, float], table: str, key: str) -> float:

@@ -2,13 +2,15 @@
 
 import logging
 import math
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gpu_traj.errors import InputError
-from gpu_traj.inputs.document import nearest, read_toml, validated
+from gpu_traj.inputs.document import nearest, normalised, read_toml, validated
 from gpu_traj.problem import ballistic
 from gpu_traj.problem.catalogue import Catalogue, read_catalogue
 from gpu_traj.problem.family import Problem
@@ -19,18 +21,29 @@ from gpu_traj.problem.transfer import SECONDS_PER_DAY, Transfer
 log = logging.getLogger(__name__)
 
 BUILT_IN = Path(__file__).parent / "builtin"
+_DICTIONARY = Path("problem")  # stands for the file in messages, and gives the default name
 _SAME_SYSTEM = 0.02  # relative difference in mu; Sun-Earth with and without the Moon differ by 1.7%
 
 
-def load(problem: str | PathLike[str]) -> Problem:
-    """A built-in problem by name, or the problem in a TOML file."""
+def load(problem: str | PathLike[str] | Mapping[str, Any]) -> Problem:
+    """Loads a built-in problem by name, a TOML file, or a dictionary with such a file's tables.
+
+    A catalogue's path is relative to the file, or for a dictionary to the working directory.
+    """
+    if isinstance(problem, Mapping):
+        return _loaded(normalised(problem, _DICTIONARY), _DICTIONARY)
+    if not isinstance(problem, str | PathLike):
+        raise InputError(f"a problem is a name, a path or a dictionary, not {type(problem).__name__}")
     path, names = Path(problem), [file.stem for file in BUILT_IN.glob("*.toml")]
     if not path.is_file() and str(problem) in names:
         path = BUILT_IN / f"{problem}.toml"
     elif not path.exists() and not path.suffix:
         raise InputError(f"{problem}: no such file or built-in problem; did you mean {nearest(str(problem), names)}?")
+    return _loaded(read_toml(path), path)
 
-    file = validated(ProblemFile, read_toml(path), path)
+
+def _loaded(tables: dict[str, Any], path: Path) -> Problem:
+    file = validated(ProblemFile, tables, path)
     end = file.end or End()
     is_defined = file.system.given().keys() & {"name", "mu", "distance_km", "time_s"}
     system = _with_constants(file.system if is_defined else _system_of_catalogue(file, path).changed_by(file.system))

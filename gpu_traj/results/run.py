@@ -67,7 +67,7 @@ class Run:
 
     @cached_property
     def problem(self) -> Problem:
-        return Problem(self._definition, str(self.folder / SUMMARY))
+        return Problem.of_version_1(self._definition, str(self.folder / SUMMARY))
 
     @cached_property
     def model(self) -> CostateModel:

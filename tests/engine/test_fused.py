@@ -16,14 +16,14 @@ from gpu_traj.bench.workload import titan_flights
 from gpu_traj.engine.contract import Integrator, Status, Weights
 from gpu_traj.engine.fused import cpu
 from gpu_traj.engine.fused.engine import FusedEngine
-from gpu_traj.problem import orbits
+from gpu_traj.orbits.version_1 import VERSION_1
 from gpu_traj.search import draws
 
 ENGINE = FusedEngine()
 
 
 def with_target(state, period):
-    orbit = orbits.close(orbits.traced(np.array(state), period, halo().mu))
+    orbit = VERSION_1.close(VERSION_1.traced(np.array(state), period, halo().mu))
     return replace(halo(), target=tuple(orbit.state), target_period=orbit.period, secondary_radius=0.0045)
 
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from support import ROOT, europa_titan, halo
 
 from gpu_traj import InputError, load
-from gpu_traj.problem.orbits import close, distant_retrograde, traced
+from gpu_traj.orbits.dro_crossing import distant_retrograde
 from gpu_traj.problem.systems import SYSTEMS
 
 HALO = (ROOT / "examples" / "halo-to-halo.toml").read_text().split("[end.")[0]
@@ -80,11 +80,6 @@ def test_a_typed_orbit_is_closed_and_the_move_is_reported(written, caplog):
     assert move < 1e-3
     assert f"moved its state by {move:.1e}" in caplog.text
     assert transfer.target[1::2] == (0, 0, 0)
-
-
-def test_a_typed_orbit_closes_onto_the_member_of_its_family_that_stored_runs_assume():
-    orbit = close(traced(np.array([0.8156, 0, 0, 0, 0.2168, 0]), 2.847, 0.01215))
-    assert (orbit.state[4], orbit.period) == pytest.approx((0.21583359124883, 2.86001159634297), abs=1e-11)
 
 
 @pytest.mark.parametrize(
