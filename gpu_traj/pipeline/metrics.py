@@ -19,9 +19,8 @@ def trade_points(transfer: Transfer, solutions: Solutions) -> np.ndarray:
 def hypervolume(points: np.ndarray, box: Box) -> float:
     """The share of the box that the points dominate."""
     low, high = np.array([box.flight_days, box.delta_v_m_s]).T
-    return (
-        float(moocore.hypervolume((points - low) / np.maximum(high - low, 1e-300), ref=[1, 1])) if len(points) else 0.0
-    )
+    within_box = ((points - low) / np.maximum(high - low, 1e-300)).clip(0, 1)
+    return float(moocore.hypervolume(within_box, ref=[1, 1])) if len(points) else 0.0
 
 
 def describe(
