@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from gpu_traj.api import as_costates, checked_seed, fitted
-from gpu_traj.engine.contract import Engine, Weights, spatial
-from gpu_traj.engine.distributed import shared
-from gpu_traj.engine.selection import choose_device
+from gpu_traj.engine.contract import Weights, spatial
+from gpu_traj.engine.distributed import working_on
+from gpu_traj.engine.selection import Machine, choose_machine
 from gpu_traj.errors import InputError, NothingFoundError
 from gpu_traj.formats.names import BETWEEN, FRONT, SAMPLES, SUMMARY
 from gpu_traj.formats.storage import write_json
@@ -23,13 +23,14 @@ from gpu_traj.inputs.costates import read_costates
 from gpu_traj.limits import MOST_CHAINS, MOST_ROWS, MOST_STAGES
 from gpu_traj.pipeline.checkpoints import Checkpoints
 from gpu_traj.pipeline.context import Context
-from gpu_traj.pipeline.folder import claimed
+from gpu_traj.pipeline.folder import claimed, record_machine, stored_appetite
 from gpu_traj.pipeline.monitor import Monitor
 from gpu_traj.pipeline.settings import Layer, Settings, listed, load_settings
 from gpu_traj.pipeline.whole_run import Parent, WholeRun
 from gpu_traj.problem import Problem, Transfer, load
 from gpu_traj.report.page import write_report
 from gpu_traj.results.run import Run
+from gpu_traj.threads import sharing_cores
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +41,7 @@ class _Plan:
 
     problem: Problem
     settings: Settings
+    appetite: int  # that sized its defaults
     alphas: list[float]
     width: int  # of the costates
     kappa1: float
@@ -48,6 +50,7 @@ class _Plan:
     parent: Run | None = None
 
 
+@sharing_cores()
 def run(
     problem: Problem | str | PathLike[str],
     out: str | PathLike[str],
@@ -67,16 +70,19 @@ def run(
     if isinstance(problem, Transfer):
         raise InputError("a run takes the whole problem, gpu_traj.load(...), without .at(alpha)")
     problem = problem if isinstance(problem, Problem) else load(problem)
-    resolved = load_settings(settings, quick)
+    machine = choose_machine(device, engine)
+    appetite = stored_appetite(Path(out)) or machine.appetite
+    resolved = load_settings(settings, quick, appetite=appetite)
     first, stages = resolved.homotopy.start, resolved.homotopy.stages
     alphas = _spaced(first, 1.0, stages) if problem.has_homotopy else [0.0]
     own = None if costates is None else _own_costates(problem, costates, alphas[0])
     width = 6 if not problem.planar else 4 if own is None else own.shape[1]
     origin = {"costates_sha256": None if own is None else hashlib.sha256(own.numpy().tobytes()).hexdigest()}
-    plan = _Plan(problem, resolved, alphas, width, resolved.objective.kappa1 or Weights.kappa1, origin, own)
-    return _execute(plan, Path(out), checked_seed(seed), device, engine)
+    plan = _Plan(problem, resolved, appetite, alphas, width, resolved.objective.kappa1 or Weights.kappa1, origin, own)
+    return _execute(plan, Path(out), checked_seed(seed), machine)
 
 
+@sharing_cores()
 def extend(
     parent: str | PathLike[str],
     to: float,
@@ -92,7 +98,8 @@ def extend(
 
     No old stage is flown again. The model is fine-tuned from the old weights, on old and new samples.
     """
-    old = Run(parent, device)
+    machine = choose_machine(device, engine)
+    old = Run(parent, str(machine.device))
     low, high = min(old.alphas), max(old.alphas)
     if not old.problem.has_homotopy:
         raise InputError(
@@ -101,7 +108,8 @@ def extend(
     if not math.isfinite(to) or low <= to <= high:
         raise InputError(f"{parent} covers alpha {low:g} to {high:g}; extend it to a value outside that, not {to:g}")
     no_window = {"objective": {"min_flight_days": 0.0, "max_flight_days": None}}  # it was meant for the old last stage
-    resolved = load_settings([no_window, *listed(settings)], quick, base=old.settings)
+    appetite = stored_appetite(Path(out)) or machine.appetite
+    resolved = load_settings([no_window, *listed(settings)], quick, old.settings, appetite)
     for key in ("coordinates", "width", "blocks", "features"):
         if getattr(resolved.model, key) != getattr(old.settings.model, key):
             raise InputError(f"model.{key} cannot change when a run is extended, since its model is kept")
@@ -111,45 +119,46 @@ def extend(
         raise InputError(f"alpha = {to:g} is {stages:,} stages away, and the limit is {MOST_STAGES:,}")
     origin = {"parent_sha256": hashlib.sha256((old.folder / SUMMARY).read_bytes()).hexdigest(), "extended_to": to}
     kappa1 = resolved.objective.kappa1 or old.kappa1
-    plan = _Plan(old.problem, resolved, _spaced(edge, to, stages), old.width, kappa1, origin, parent=old)
-    return _execute(plan, Path(out), checked_seed(seed), device, engine)
+    plan = _Plan(old.problem, resolved, appetite, _spaced(edge, to, stages), old.width, kappa1, origin, parent=old)
+    return _execute(plan, Path(out), checked_seed(seed), machine)
 
 
-def _execute(plan: _Plan, folder: Path, seed: int, device_name: str, engine_name: str) -> Run | None:
-    device = choose_device(device_name)
+def _execute(plan: _Plan, folder: Path, seed: int, chosen: Machine) -> Run | None:
     if not (folder / SUMMARY).exists():
         _check_plan(plan)
     identity = {
         "problem": plan.problem.definition.model_dump(exclude_none=True),
         "seed": seed,
         "settings": plan.settings.model_dump(exclude={"checkpoint_seconds"}),
-        "engine": engine_name,
-        "device": device.type,
+        "appetite": plan.appetite,
     } | plan.origin
-    with shared(engine_name, device) as engine:
-        if engine is None:
+    with working_on(chosen) as machine:
+        if machine is None:
             return None
         with claimed(folder, identity):
             if (folder / SUMMARY).exists():
                 log.info("The run in %s is already finished.", folder)
             else:
-                _work(plan, folder, identity, device, engine)
-    finished = Run(folder, device_name)
+                _work(plan, folder, identity, machine)
+    finished = Run(folder, str(chosen.device))
     finished.front()  # an old run's may have been damaged since
     if finished.summary["stopped"]:
         raise NothingFoundError(finished.summary["stopped"])
     return finished
 
 
-def _work(plan: _Plan, folder: Path, identity: dict[str, Any], device: torch.device, engine: Engine) -> None:
-    first = plan.problem.at(plan.alphas[0])
+def _work(plan: _Plan, folder: Path, identity: dict[str, Any], machine: Machine) -> None:
+    device, engine, first = machine.device, machine.engine, plan.problem.at(plan.alphas[0])
+    record_machine(folder, machine.record())
     if not (first.primary_radius or first.secondary_radius):
         log.warning("The bodies have no radii, so transfers may pass through them. Name the system to avoid that.")
     with Monitor(folder).open() as monitor:
         checkpoints = Checkpoints(folder, identity["seed"], device, plan.settings.checkpoint_seconds, monitor)
         context = Context(plan.problem, plan.settings, engine, checkpoints, plan.alphas, plan.width, plan.kappa1)
         own = None if plan.own_costates is None else plan.own_costates.to(device)
-        summary = identity | WholeRun(context, folder, own, plan.parent and _inherited(plan.parent)).carry_out()
+        parent = _inherited(plan.parent) if plan.parent else None
+        summary = identity | WholeRun(context, folder, own, parent).carry_out()
+        summary |= record_machine(folder, machine.record())  # a GPU may have failed on the way
         unsealed = Run(folder, str(device), summary)
         unsealed.problem = plan.problem  # its orbits are closed already
         for tag, png in write_report(unsealed).items():

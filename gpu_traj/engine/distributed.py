@@ -3,9 +3,10 @@
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import asdict, dataclass, replace
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,9 +14,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from gpu_traj.engine.contract import Columns, Engine, Flown, Integrator, Screened, Shooting, Weights
-from gpu_traj.engine.selection import choose_engine
+from gpu_traj.engine.selection import Machine, choose_engine
 from gpu_traj.errors import GpuTrajError
 from gpu_traj.problem import Transfer
+from gpu_traj.threads import sharing_cores
 
 _ORDER_BYTES = 4096
 # Workers wait while rank 0 trains. A dead peer closes its socket, which ends the wait at once.
@@ -131,25 +133,55 @@ class SharedEngine:
 
 
 @contextmanager
+def working_on(machine: Machine) -> Iterator[Machine | None]:
+    """Sets a machine to work: its threads share the cores, its GPU is the current one, and any other ranks help it.
+
+    On a rank above 0 it yields None, and only when rank 0 has finished.
+    """
+    on_gpu = machine.device.type == "cuda"
+    with sharing_cores(), torch.cuda.device(machine.device) if on_gpu else nullcontext():
+        if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+            yield machine
+            return
+        with _talking():
+            dist.init_process_group("nccl" if on_gpu else "gloo", timeout=_BUSY)
+            sharing = SharedEngine(machine.engine, machine.device, dist.new_group(backend="gloo", timeout=_IDLE))
+        if dist.get_rank() == 0:
+            # On an exception this process exits, and the workers see their connection close.
+            yield replace(machine, engine=sharing, gathered=partial(_roll_call, sharing, machine))
+            sharing.order({})
+            sharing.order({})
+        else:
+            sharing.serve()
+            while sharing.order(None):
+                _records(sharing, machine)
+                sharing.serve()
+            yield None
+        with suppress(RuntimeError):
+            dist.destroy_process_group()
+
+
+@contextmanager
 def shared(name: str, device: torch.device) -> Iterator[Engine | None]:
-    """The engine to use. On a worker it is None, and comes only when rank 0 has finished."""
-    engine = choose_engine(name, device)
-    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
-        yield engine
-        return
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
+    """Yields the engine of this name, as `working_on` shares it."""
+    with working_on(Machine(device, choose_engine(name, device))) as machine:
+        yield machine.engine if machine else None
+
+
+def _roll_call(sharing: SharedEngine, machine: Machine) -> dict[str, Any]:
+    """Returns rank 0's record with those of all ranks. An empty order stops the workers, and the next says what for."""
+    sharing.order({})
+    sharing.order({"roll call": True})
+    records = _records(sharing, machine)
+    return records[0] | {"ranks": records}
+
+
+def _records(sharing: SharedEngine, machine: Machine) -> list[dict[str, Any]]:
+    own = torch.frombuffer(bytearray(json.dumps(machine.record()).encode().ljust(_ORDER_BYTES)), dtype=torch.uint8)
+    parts = [torch.empty_like(own) for _ in range(dist.get_world_size())]
     with _talking():
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_BUSY)
-        sharing = SharedEngine(engine, device, dist.new_group(backend="gloo", timeout=_IDLE))
-    if dist.get_rank() == 0:
-        yield sharing  # on an exception this process exits, and the workers see their connection close
-        sharing.order({})
-    else:
-        sharing.serve()
-        yield None
-    with suppress(RuntimeError):
-        dist.destroy_process_group()
+        dist.all_gather(parts, own, group=sharing.control)
+    return [json.loads(part.numpy().tobytes()) for part in parts]
 
 
 @contextmanager

@@ -2,18 +2,45 @@
 
 import logging
 import os
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import torch
 
 from gpu_traj.engine.contract import Engine
 from gpu_traj.engine.eager.engine import TorchEngine
-from gpu_traj.engine.fused import cuda
+from gpu_traj.engine.fused import cpu, cuda
 from gpu_traj.engine.fused.engine import FusedEngine
 from gpu_traj.engine.self_check import disagreement
 from gpu_traj.errors import InputError
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Machine:
+    """Where the tensors are, and what flies them."""
+
+    device: torch.device
+    engine: Engine
+    appetite: int = 1  # how many times as many rows as a CPU it wants in a batch
+    gathered: Callable[[], dict[str, Any]] | None = None  # asks all ranks for their records
+
+    def record(self) -> dict[str, Any]:
+        """Tells, as JSON, what is really doing the work at this moment."""
+        if self.gathered:
+            return self.gathered()
+        if isinstance(self.engine, TorchEngine):
+            return {"device": self.device.type, "engine": "torch", "kernel": None}
+        kernel = cpu.instruction_set() if self.device.type == "cpu" else torch.cuda.get_device_name(self.device)
+        return {"device": self.device.type, "engine": "fused", "kernel": kernel}
+
+
+def choose_machine(device: str = "auto", engine: str = "fused") -> Machine:
+    chosen = choose_device(device)
+    return Machine(chosen, choose_engine(engine, chosen))
 
 
 def choose_device(name: str = "auto") -> torch.device:

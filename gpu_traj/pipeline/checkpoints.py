@@ -81,7 +81,11 @@ class Checkpoints:
         generator, saved = self.generator(name), self._newest(path)
         done, self.costs[name] = (saved[1]["done"], saved[1]["cost"]) if saved else (0, {})
         if saved:
-            generator.set_state(saved[0].pop("generator").cpu())
+            stream = saved[0].pop("generator").cpu()
+            if stream.shape == generator.get_state().shape:
+                generator.set_state(stream)
+            else:  # saved on another kind of device: go on with numbers that the earlier steps have not used
+                generator = self.generator(f"{name} from step {done}")
             task.restore(saved[0])
             if done >= task.steps:
                 return task

@@ -1,40 +1,70 @@
 """Claiming a run folder: one process at a time, and one problem, seed and set of settings for ever."""
 
 import json
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from gpu_traj.errors import InputError
 from gpu_traj.formats.names import BASELINE, BETWEEN, IDENTITY, SAMPLES, SUMMARY, with_remedy
-from gpu_traj.formats.storage import PARTIAL, read_json, write_json, writing
+from gpu_traj.formats.storage import PARTIAL, DamagedError, read_json, write_json, writing
+from gpu_traj.limits import MOST_APPETITE
+from gpu_traj.pipeline.lock import locked
 
-__all__ = ["BASELINE", "BETWEEN", "SAMPLES", "claimed"]  # the example scripts take the three names from here
+# The example scripts take the three file names from here.
+__all__ = ["BASELINE", "BETWEEN", "SAMPLES", "claimed", "record_machine", "stored_appetite"]
+
+log = logging.getLogger(__name__)
 
 _LOCK = ".lock"
+_MAY_CHANGE = ("device", "engine", "machines", "appetite")  # they tell where a run is done, not which run it is
 
 
 @contextmanager
 def claimed(folder: Path, identity: dict[str, Any]) -> Iterator[None]:
+    """Locks the folder for the run that `identity` describes, and refuses one that holds anything else."""
     identity = json.loads(json.dumps(identity))
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         _check(folder, identity)  # before the lock, so that a folder that is refused is not touched at all
-        lock = FileLock(folder / _LOCK)
-        try:
-            lock.acquire(timeout=0)
-        except Timeout:
-            raise InputError(f"{folder} is in use by another process; wait for it, or choose another --out") from None
-    try:
+    with locked(folder / _LOCK):
         _check(folder, identity)
         if not (folder / IDENTITY).exists():
             write_json(folder / IDENTITY, identity)
         yield
-    finally:
-        lock.release()
+
+
+def stored_appetite(folder: Path) -> int | None:
+    """Returns the appetite that sized the defaults of the run in this folder, or None if there is no run yet."""
+    if not (folder / IDENTITY).is_file():
+        return None
+    appetite = read_json(folder / IDENTITY).get("appetite", 1)
+    if not isinstance(appetite, int) or not 1 <= appetite <= MOST_APPETITE:
+        raise DamagedError(f"{folder / IDENTITY} is damaged: its appetite is {appetite!r:.70}")
+    return appetite
+
+
+def record_machine(folder: Path, record: dict[str, Any]) -> dict[str, Any]:
+    """Notes in a claimed folder's run.json what is doing the work, and returns the same entries for the summary.
+
+    `record` is from `Machine.record`. "device" and "engine" are the latest, and "machines" lists all in turn.
+    """
+    stored = read_json(folder / IDENTITY)
+    machines = stored.get("machines", [{key: stored[key] for key in record if key in stored}] * ("device" in stored))
+    if not isinstance(machines, list) or not all(isinstance(machine, dict) for machine in machines):
+        raise DamagedError(f"{folder / IDENTITY} is damaged: its machines are not a list of tables")
+    before = machines[-1] if machines else record
+    keys = [key for key in ("device", "engine", "kernel") if key in before and before[key] != record[key]]
+    if keys:
+        changes = ", ".join(f"{key} {record[key]} in place of {before[key]}" for key in keys)
+        log.warning("The run goes on with %s, so it will not repeat bit for bit.", changes)
+    entries = {"device": record["device"], "engine": record["engine"]}
+    entries["machines"] = machines if machines[-1:] == [record] else [*machines, record]
+    if stored | entries != stored:
+        write_json(folder / IDENTITY, stored | entries)
+    return entries
 
 
 def _check(folder: Path, identity: dict[str, Any]) -> None:
@@ -53,7 +83,9 @@ def _check(folder: Path, identity: dict[str, Any]) -> None:
 def _differences(stored: Any, wanted: Any, key: str) -> Iterator[str]:
     if isinstance(stored, dict) and isinstance(wanted, dict):
         for name in stored | wanted:
-            yield from _differences(stored.get(name), wanted.get(name), f"{key}.{name}".lstrip("."))
+            is_newer_setting = key.partition(".")[0] == "settings" and name not in stored
+            if not is_newer_setting and (key or name not in _MAY_CHANGE):
+                yield from _differences(stored.get(name), wanted.get(name), f"{key}.{name}".lstrip("."))
     elif stored != wanted:
         there, here = ("not given" if value is None else f"{value!r:.70}" for value in (stored, wanted))
         yield f"{key} is {there} there and {here} here"

@@ -85,6 +85,8 @@ QUICK = {
     "finetune": {"steps": 2000, "batch": 256, "between": 1, "between_samples": 128},
 }
 
+_BATCH_SIZES = {"search": "draws", "refine": "tries", "sampling": "chains"}
+
 Layer = str | PathLike[str] | Mapping[str, Any]
 
 
@@ -92,11 +94,22 @@ def listed(layers: Layer | Iterable[Layer]) -> list[Layer]:
     return [layers] if isinstance(layers, str | PathLike | Mapping) else list(layers)
 
 
-def load_settings(layers: Layer | Iterable[Layer] = (), quick: bool = False, base: Settings | None = None) -> Settings:
-    """Each layer is a settings file, or its tables as a dictionary."""
-    tables = merged((base or Settings()).model_dump(), QUICK if quick else {})
+def load_settings(
+    layers: Layer | Iterable[Layer] = (), quick: bool = False, base: Settings | None = None, appetite: int = 1
+) -> Settings:
+    """Lays settings files, or their tables as dictionaries, over `base` or the defaults.
+
+    `appetite` multiplies the default sizes of batches, and those of `quick`. A size that is given stays as it is.
+    """
+    defaults = base.model_dump() if base else _sized(Settings().model_dump(), appetite)
+    tables = merged(defaults, _sized(QUICK, appetite) if quick else {})
     settings = Settings.model_validate(tables)
     for layer in listed(layers):
         tables = merged(tables, layer if isinstance(layer, Mapping) else read_toml(Path(layer)))
         settings = validated(Settings, tables, "settings" if isinstance(layer, Mapping) else layer)
     return settings
+
+
+def _sized(tables: dict[str, Any], appetite: int) -> dict[str, Any]:
+    sizes = {name: {key: appetite * tables[name][key]} for name, key in _BATCH_SIZES.items() if key in tables[name]}
+    return merged(tables, sizes)

@@ -7,7 +7,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from gpu_traj.errors import NothingFoundError
@@ -23,6 +22,7 @@ from gpu_traj.pipeline.stages import Homotopy
 from gpu_traj.scoring.solutions import CONVERGED, FEASIBLE, Solutions
 from gpu_traj.search.confirmation import confirmed_front
 from gpu_traj.search.population import drawn_evenly
+from gpu_traj.threads import thread_count
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class WholeRun:
         versions = {name: version(name) for name in ("gpu-traj", "torch", "numpy", "scipy")}
         return {
             "versions": versions | {"python": platform.python_version()},
-            "threads": torch.get_num_threads(),
+            "threads": thread_count(),
             "costates": context.width,
             "kappa1": context.kappa1,
             "stopped": stopped,

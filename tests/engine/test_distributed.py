@@ -1,3 +1,4 @@
+import json
 import os
 import socket
 import time
@@ -20,6 +21,8 @@ def test_two_ranks_give_the_samples_of_one(tiny_run, tmp_path):
         assert rank.exitcode == 0
     for name in ("samples.csv", "front.csv"):
         assert (tmp_path / "run" / name).read_bytes() == (tiny_run.folder / name).read_bytes()
+    (machine,) = json.loads((tmp_path / "run" / "run.json").read_text())["machines"]
+    assert machine["ranks"] == 2 * tiny_run.summary["machines"]
 
 
 @pytest.mark.parametrize("victim", [0, 1])

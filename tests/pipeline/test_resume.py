@@ -8,12 +8,12 @@ import time
 
 import pytest
 import torch
-from filelock import FileLock
 from support import SHORT, TINY, main_without_report, started
 
 import gpu_traj
 from gpu_traj import GpuTrajError, InputError, Run
 from gpu_traj.formats import storage
+from gpu_traj.pipeline.lock import locked
 
 
 @pytest.fixture
@@ -114,7 +114,7 @@ def test_another_run_s_folder_is_refused_by_the_difference(run, tiny_copy, tmp_p
 
 
 def test_two_processes_cannot_share_a_folder(run, tiny_copy):
-    with FileLock(tiny_copy / ".lock"), pytest.raises(InputError, match="in use"):
+    with locked(tiny_copy / ".lock"), pytest.raises(InputError, match="in use"):
         run(tiny_copy)
 
 

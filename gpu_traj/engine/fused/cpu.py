@@ -11,6 +11,7 @@ import torch
 
 from gpu_traj.engine.fused.job import TASKS, Job, Variant
 from gpu_traj.errors import GpuTrajError, InputError
+from gpu_traj.threads import thread_count
 
 _INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 
@@ -47,7 +48,7 @@ def launch(variant: Variant, job: Job, device: torch.device) -> None:
     kernel = library(instruction_set())
     progress = (ctypes.c_int64 * 2)()  # the next row, and a flag that cancels the job
     arguments = (ctypes.byref(job), progress, variant.dimensions, variant.method == "dop853", TASKS.index(variant.task))
-    threads = max(1, min(torch.get_num_threads(), job.rows // kernel.gpu_traj_lanes()))
+    threads = max(1, min(thread_count(), job.rows // kernel.gpu_traj_lanes()))
     # The calling thread only waits, so that it can answer Ctrl-C while the kernel runs.
     with ThreadPoolExecutor(threads) as pool:
         try:

@@ -1,0 +1,76 @@
+import errno
+import fcntl
+import json
+import signal
+import time
+
+import pytest
+
+from gpu_traj import GpuTrajError, InputError
+from gpu_traj.pipeline import lock
+from gpu_traj.pipeline.folder import claimed, record_machine, stored_appetite
+from gpu_traj.pipeline.settings import load_settings
+
+IDENTITY = {"seed": 0, "settings": {"search": {"rounds": 1}}}
+ON_CPU = {"device": "cpu", "engine": "fused", "kernel": "avx2"}
+
+
+@pytest.fixture
+def no_flock(monkeypatch):
+    def flock(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+    monkeypatch.setattr(lock, "_BEAT_SECONDS", 0.01)
+
+
+def test_without_flock_a_dead_host_s_lock_is_taken_over(no_flock, tmp_path, caplog):
+    (tmp_path / ".lock").write_text("process 7 on node-3\nabc\n41")
+    with claimed(tmp_path, IDENTITY):
+        assert "node-3" not in (tmp_path / ".lock").read_text()
+    assert "process 7 on node-3" in caplog.text
+    assert not (tmp_path / ".lock").read_text()
+
+
+def test_without_flock_a_living_holder_keeps_its_lock(no_flock, tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "_SILENT_BEATS", 3000)
+    with claimed(tmp_path, IDENTITY), pytest.raises(InputError, match=r"in use by process \d+ on .*; wait"):
+        claimed(tmp_path, IDENTITY).__enter__()
+
+
+def test_a_holder_that_has_lost_its_lease_stops(no_flock, tmp_path, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+    with pytest.raises(GpuTrajError, match="taken over"), claimed(tmp_path, IDENTITY):
+        for _ in range(3000):
+            (tmp_path / ".lock").write_text("process 7 on node-3\n")
+            time.sleep(0.01)
+
+
+def test_a_folder_from_before_a_setting_existed_is_not_refused(tmp_path):
+    with claimed(tmp_path, IDENTITY | {"device": "cuda", "engine": "torch"}):
+        assert stored_appetite(tmp_path) == 1
+    with claimed(tmp_path, {"seed": 0, "appetite": 1, "settings": {"search": {"rounds": 1, "new": 2}, "newer": {}}}):
+        pass
+    with pytest.raises(InputError, match="parent is not given there"), claimed(tmp_path, IDENTITY | {"parent": "x"}):
+        pass
+
+
+def test_each_machine_is_recorded_once_and_a_change_is_announced(tmp_path, caplog):
+    on_gpu = {"device": "cuda", "engine": "fused", "kernel": "A100"}
+    with claimed(tmp_path, IDENTITY):
+        record_machine(tmp_path, on_gpu)
+        record_machine(tmp_path, on_gpu)
+        assert not caplog.text
+        record_machine(tmp_path, ON_CPU)
+    stored = json.loads((tmp_path / "run.json").read_text())
+    assert (stored["device"], stored["machines"]) == ("cpu", [on_gpu, ON_CPU])
+    assert "device cpu in place of cuda" in caplog.text and "bit for bit" in caplog.text
+
+
+@pytest.mark.parametrize("quick", [False, True])
+def test_the_appetite_multiplies_default_sizes_and_no_given_one(quick):
+    usual, large = (load_settings({"refine": {"tries": 50}}, quick, appetite=appetite) for appetite in (1, 8))
+    assert (large.sampling.chains, large.search.draws) == (8 * usual.sampling.chains, 8 * usual.search.draws)
+    assert large.refine == usual.refine
+    assert load_settings(base=usual, appetite=8) == usual
