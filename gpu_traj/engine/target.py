@@ -64,6 +64,12 @@ def target_of(transfer: Transfer, device: torch.device) -> Target:
     return _on_device(transfer.target, transfer.target_period, transfer.mu, device)
 
 
+def departure_of(transfer: Transfer, device: torch.device) -> Target:
+    """The same table for the departure. It is a single state unless the departure is free."""
+    period = transfer.departure_period if transfer.free_departure else None
+    return _on_device(transfer.departure, period, transfer.mu, device)
+
+
 @lru_cache(maxsize=64)
 def _on_device(state: tuple[float, ...], period: float | None, mu: float, device: torch.device) -> Target:
     origin = ballistic.secondary(mu)
