@@ -33,7 +33,7 @@ def to_costates(transfer: Transfer, act: Tensor) -> Tensor:
 
 
 def from_costates(transfer: Transfer, costates: Tensor, centre: Tensor | float = math.pi) -> Tensor:
-    """Angles come within pi of `centre`."""
+    """Convert costates to ACT coordinates, with angles within pi of `centre`."""
     lambda_r, lambda_v = spatial(costates).split(3, 1)
     frame, turning, H = _frame(transfer, costates.device)
     primer = lambda_v.norm(dim=1, keepdim=True)

@@ -10,7 +10,7 @@ from gpu_traj.search.population import front_of
 
 
 def confirmed(evaluator: Evaluator, solutions: Solutions, iterations: int = 8) -> Solutions:
-    """Each row polished. Its error is the larger of two integrators', so a row too sensitive to trust shows it."""
+    """Polish each row, and give it the larger error of two integrators, so a row too sensitive to trust shows it."""
     steps = 4 * evaluator.integrator.max_steps
     tight = replace(evaluator, integrator=Integrator("dop853", 1e-14, max_steps=steps))
     polished = correct(tight, solutions, iterations=iterations, tolerance=2e-11)
@@ -24,7 +24,7 @@ def confirmed_front(evaluator: Evaluator, archive: Solutions) -> Solutions:
 
 
 def solved(evaluator: Evaluator, scored: Solutions) -> Solutions:
-    """What `--correct` does: every row corrected, and those that converged confirmed."""
+    """Correct every row, and confirm those that converge, as `--correct` does."""
     corrected = converge(evaluator, scored)
     converged = corrected.within(CONVERGED)
     return corrected.with_rows(converged, confirmed(evaluator, corrected[converged]))

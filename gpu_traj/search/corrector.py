@@ -50,7 +50,7 @@ def correct(
     tolerance: float = TOLERANCE,
     hold_time: bool = False,
 ) -> Solutions:
-    """Each row at the lowest error that it reached; `within` tells which converged."""
+    """Drive each row's miss towards zero, and return it at its lowest error; `within` tells which converged."""
     usable = start.shooting_time.isfinite()
     time = start.shooting_time.clamp(*evaluator.window)
     now = _flown(evaluator, start.costates, time, start.coast_time, usable, torch.ones_like(time))
@@ -139,7 +139,7 @@ def _flown(
 
 
 def converge(evaluator: Evaluator, start: Solutions, iterations: int = 40, hold_time: bool = False) -> Solutions:
-    """`correct`, and then drop any final coast on the target: a transfer ends where it first arrives."""
+    """Correct each row, and then drop any final coast on the target: a transfer ends where it first arrives."""
     corrected = correct(evaluator, start, iterations=iterations, hold_time=hold_time)
     converged = corrected.within(ARRIVED)
     # A cut-off below zero ends a flight at its first look.

@@ -11,13 +11,18 @@ from gpu_traj.randomness import log_uniform, normal, uniform
 from gpu_traj.search import act
 
 
+def blank(like: Tensor, rows: int) -> Tensor:
+    """Make an empty tensor of so many rows, as wide as `like` and on its device, to give draws their shape."""
+    return like.new_empty(rows, like.shape[1])
+
+
 def in_ranges(transfer: Transfer, ranges: ActRanges, like: Tensor, generator: Generator) -> Tensor:
     low, high = like.new_tensor(list(ranges.model_dump().values())[: like.shape[1]]).T
     return act.to_costates(transfer, low + (high - low) * uniform(like, generator))
 
 
 def broad(transfer: Transfer, like: Tensor, steered_share: float, generator: Generator) -> Tensor:
-    """Some thrust along or against the velocity, as a spiral does, and the rest point anywhere.
+    """Draw costates of which a share thrust along or against the velocity, as a spiral does, and the rest anywhere.
 
     Costates scale as 1 / c, since the engine switches where |lambda_v| = 1 / c.
     """
@@ -33,7 +38,7 @@ def broad(transfer: Transfer, like: Tensor, steered_share: float, generator: Gen
 
 
 def offspring(transfer: Transfer, costates: Tensor, generator: Generator) -> Tensor:
-    """Noise from slight to large in every direction. Half also get a new S, which mostly changes the flight time."""
+    """Add noise, from slight to large, to costates. Half also get a new S, which mostly changes the flight time."""
     size = log_uniform(costates[:, :1], 0.002, 0.5, generator)
     shaken = costates + size * costates.norm(dim=1, keepdim=True) * normal(costates, generator)
     controls = act.from_costates(transfer, shaken)

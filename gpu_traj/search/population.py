@@ -21,7 +21,7 @@ def time_bins(shooting_time: Tensor, bins: int) -> Tensor:
 
 
 def best_in_bins(solutions: Solutions, cost: Tensor, bins: int, each: int) -> Solutions:
-    """The `each` of least cost in every one of `bins` even spans of flight time, and the fastest; fastest first."""
+    """Keep the `each` cheapest rows in each of `bins` even spans of flight time, and the fastest. Fastest first."""
     if not len(solutions):
         return solutions
     ordered = solutions[cost.argsort(stable=True)]
@@ -65,7 +65,7 @@ def drawn_evenly(shooting_time: Tensor, count: int, generator: torch.Generator, 
 
 
 def distinct(solutions: Solutions) -> Solutions:
-    """Without repeated costates, in the same order. Repeats have the same J, so sorting by it finds them."""
+    """Drop repeated costates, and keep the order. Repeats have the same J, so sorting by it finds them."""
     order = solutions.objective.argsort(stable=True)
     is_repeat = (solutions.costates[order] == solutions.costates[order].roll(1, 0)).all(1)
     is_repeat[:1] = False
