@@ -16,6 +16,7 @@ from gpu_traj.problem import Problem, Transfer
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import Solutions
 from gpu_traj.search.confirmation import solved
+from gpu_traj.threads import sharing_cores
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Score:
     status: Tensor
 
 
+@sharing_cores()
 def propagate(
     problem: Transfer,
     costates: Any,
@@ -63,6 +65,7 @@ def propagate(
     return End(flown.y, flown.sensitivity if stm else None, flown.switches, flown.status)
 
 
+@sharing_cores()
 def evaluate(
     problem: Transfer,
     costates: Any,
@@ -90,6 +93,7 @@ def evaluate(
     return Score(best.objective, best.error, best.shooting_time, best.coast_time, slope, best.status)
 
 
+@sharing_cores()
 def correct(problem: Transfer, costates: Any, engine: str = "fused") -> Solutions:
     """Drive each row from its closest approach to the target. `within(1e-8)` of the result tells which got there."""
     transfer = as_transfer(problem)

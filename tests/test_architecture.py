@@ -4,7 +4,7 @@ from support import ROOT
 
 # A module may import from its own part and from those before it. docs/architecture.md shows the same order.
 ORDER = (
-    "errors limits threads algebra batch randomness inputs transfer engine orbits problem scoring "
+    "errors limits threads pool algebra batch randomness inputs transfer engine orbits problem scoring "
     "samplers search homotopy diffusion "
     "api formats pipeline results report running bench cli __main__ __init__"
 )

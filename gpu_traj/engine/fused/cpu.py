@@ -1,23 +1,35 @@
-"""Running the kernel on the CPU: the widest library that the processor supports, on torch's thread count."""
+"""Running the kernel on the CPU: the widest library that the processor supports, on the threads that it may use."""
 
 import ctypes
+import math
 import os
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+import time
+from functools import cache, partial
 from importlib.metadata import distribution
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from gpu_traj.engine.fused.job import TASKS, Job, Variant
 from gpu_traj.errors import GpuTrajError, InputError
+from gpu_traj.pool import run_together
 from gpu_traj.threads import thread_count
 
 _INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
+_BUILD_ALL = "install gpu-traj again with GPU_TRAJ_BUILD=all"
+
+# The calling thread cannot answer Ctrl-C from within the kernel, so it works only on a job that should be brief, and in
+# which a flight that goes astray is soon stopped. Two wake-ups are nothing beside a longer job.
+_BRIEF_SECONDS = 0.02
+_BRIEF_STEP_LIMIT = 200_000
+_SECONDS_FOR_A_THREAD = 1e-4  # about twice what it takes to wake one
+
+_paces: dict[tuple[Variant, int, bool], float] = {}  # by kind of job: the last one's thread-seconds for a unit of size
 
 
 def native_folder() -> Path:
-    """Where the build put the libraries and the CUDA source. The variable serves `make sanitize`."""
+    """Returns where the build put the libraries and the CUDA source. The variable serves `make sanitize`."""
     return Path(os.environ.get("GPU_TRAJ_NATIVE") or str(distribution("gpu-traj").locate_file("gpu_traj/_native")))
 
 
@@ -26,33 +38,51 @@ def library(name: str) -> ctypes.CDLL:
     try:
         loaded = ctypes.CDLL(str(native_folder() / f"{name}.so"))
     except (OSError, ImportError) as error:
-        raise GpuTrajError(f"the compiled kernel cannot be loaded ({error}); install gpu-traj again") from None
+        remedy = "install gpu-traj again" + " with GPU_TRAJ_BUILD=tests" * (name == "cuda_on_host")
+        raise GpuTrajError(f"the compiled kernel cannot be loaded ({error}); {remedy}") from None
     if loaded.gpu_traj_job_size() != ctypes.sizeof(Job):
         raise GpuTrajError("the compiled kernel is from another version; install gpu-traj again")
     return loaded
 
 
+@cache
 def supported_instruction_sets() -> tuple[str, ...]:
-    return _INSTRUCTION_SETS[: library("baseline").gpu_traj_best_instruction_set() + 1]
+    """Returns those that were built and that this processor runs, narrowest first."""
+    built = [name for name in _INSTRUCTION_SETS if (native_folder() / f"{name}.so").exists()] or ["baseline"]
+    best = library(built[0]).gpu_traj_best_instruction_set()  # integer code, which any processor can run
+    if supported := tuple(name for name in built if _INSTRUCTION_SETS.index(name) <= best):
+        return supported
+    raise GpuTrajError(f"the kernel was compiled for {built[0]}, which this processor lacks; {_BUILD_ALL}")
 
 
 def instruction_set() -> str:
     supported = supported_instruction_sets()
     chosen = os.environ.get("GPU_TRAJ_ISA", supported[-1])
     if chosen not in supported:
-        raise InputError(f"GPU_TRAJ_ISA is {chosen}, but this processor runs {', '.join(supported)}")
+        is_left_out = chosen in _INSTRUCTION_SETS[: _INSTRUCTION_SETS.index(supported[-1])]
+        remedy = f"; {_BUILD_ALL}" * is_left_out
+        raise InputError(f"GPU_TRAJ_ISA is {chosen}, but on this processor there is {', '.join(supported)}{remedy}")
     return chosen
 
 
 def launch(variant: Variant, job: Job, device: torch.device) -> None:
-    kernel = library(instruction_set())
+    kernel, kind, size = library(instruction_set()), (variant, job.columns, bool(job.starts)), _size(job)
+    expected = _paces.get(kind, math.inf) * size
+    is_brief = 0 < expected < _BRIEF_SECONDS and job.max_steps <= _BRIEF_STEP_LIMIT
+    threads = min(thread_count(), job.rows if variant.task == "eliminate" else job.rows // kernel.gpu_traj_lanes())
+    threads = max(1, min(threads, int(expected / _SECONDS_FOR_A_THREAD)) if is_brief else threads)
+
     progress = (ctypes.c_int64 * 2)()  # the next row, and a flag that cancels the job
     arguments = (ctypes.byref(job), progress, variant.dimensions, variant.method == "dop853", TASKS.index(variant.task))
-    threads = max(1, min(thread_count(), job.rows // kernel.gpu_traj_lanes()))
-    # The calling thread only waits, so that it can answer Ctrl-C while the kernel runs.
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            for future in [pool.submit(kernel.gpu_traj_fly, *arguments) for _ in range(threads)]:
-                future.result()
-        finally:
-            progress[1] = 1
+    started = time.perf_counter()
+    run_together(partial(kernel.gpu_traj_fly, *arguments), partial(progress.__setitem__, 1, 1), threads, is_brief)
+    if 0 < size < math.inf:
+        _paces[kind] = threads * (time.perf_counter() - started) / size
+
+
+def _size(job: Job) -> float:
+    """Returns a number that the work grows with: the time to be flown, or else the arcs to be eliminated."""
+    if not job.time:
+        return job.rows * job.most_arcs
+    times = np.frombuffer((ctypes.c_double * job.rows).from_address(job.time))
+    return job.rows * float(times.max())
