@@ -28,8 +28,17 @@ inline double root(double x) { return sqrt(x); }
 inline double inverse_root(double x) { return rsqrt(x); }
 inline int lowest_lane(unsigned lanes) { return __ffs(lanes) - 1; }
 #else
-inline Bits to_bits(double x) { return __builtin_bit_cast(Bits, x); }
-inline double from_bits(Bits x) { return __builtin_bit_cast(double, x); }
+// __builtin_bit_cast would do, but it needs GCC 11.
+template <class To, class From>
+To same_bits(From x) {
+  static_assert(sizeof(To) == sizeof(From));
+  To y;
+  __builtin_memcpy(&y, &x, sizeof y);
+  return y;
+}
+
+inline Bits to_bits(double x) { return same_bits<Bits>(x); }
+inline double from_bits(Bits x) { return same_bits<double>(x); }
 inline double root(double x) { return __builtin_sqrt(x); }
 inline double inverse_root(double x) { return 1.0 / __builtin_sqrt(x); }
 inline int lowest_lane(unsigned lanes) { return __builtin_ctz(lanes); }

@@ -23,8 +23,8 @@ using PackBits = Bits __attribute__((vector_size(kRegisterBytes)));
 
 inline double get(const Pack& x, int lane) { return x[lane]; }
 inline void set(Pack& x, int lane, double value) { x[lane] = value; }
-inline PackBits to_bits(Pack x) { return __builtin_bit_cast(PackBits, x); }
-inline Pack from_bits(PackBits x) { return __builtin_bit_cast(Pack, x); }
+inline PackBits to_bits(Pack x) { return same_bits<PackBits>(x); }
+inline Pack from_bits(PackBits x) { return same_bits<Pack>(x); }
 
 #if defined(__AVX512F__)
 
