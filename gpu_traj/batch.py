@@ -20,6 +20,9 @@ class Batch:
     def __getitem__(self, rows: Any) -> Self:
         return type(self)(**{name: value[rows] for name, value in self.tensors().items()})
 
+    def to(self, device: torch.device | str) -> Self:
+        return type(self)(**{name: value.to(device) for name, value in self.tensors().items()})
+
     def where(self, rows: Tensor, other: Self) -> Self:
         """This record in the chosen rows and `other` in the rest."""
         chosen = {

@@ -28,7 +28,9 @@ from gpu_traj.bench.workload import (
 from gpu_traj.engine.contract import Integrator, Method
 from gpu_traj.engine.fused.cpu import instruction_set
 from gpu_traj.engine.fused.engine import FusedEngine
-from gpu_traj.engine.selection import choose_device, choose_engine
+from gpu_traj.engine.fused.job import Variant
+from gpu_traj.engine.gpu import GpuEngine
+from gpu_traj.engine.selection import choose_engine, named_device
 from gpu_traj.errors import InputError
 from gpu_traj.problem import Transfer
 from gpu_traj.scoring.evaluator import Evaluator
@@ -123,15 +125,16 @@ def _own_cases(
         32 if quick else 512,
     )
     methods: tuple[Method, ...] = ("dop853", "rk54")
-    for device in dict.fromkeys([torch.device("cpu"), choose_device("auto")]):
+    for device in dict.fromkeys([torch.device("cpu"), named_device("auto")]):
         on_gpu, suffix = device.type == "cuda", " on CUDA" * (device.type == "cuda")
         for engine, method in [("fused", method) for method in methods] + [("torch", methods[0])]:
             name = f"{engine} {method}{suffix}"
             if not wanted(name):
                 continue
             evaluator = Evaluator(transfer, choose_engine(engine, device), Integrator(method))
-            if engine == "fused" and not isinstance(evaluator.engine, FusedEngine):
-                continue  # the self-check failed, and has said why
+            if isinstance(gpu := evaluator.engine, GpuEngine) and (fault := gpu.check(Variant(method, 2, "fly"))):
+                log.warning("%s is left out: %s.", name, fault)
+                continue
             if on_gpu:
                 plan = [
                     (task, batch, 1)

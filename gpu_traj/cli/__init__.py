@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from gpu_traj.cli import commands
 from gpu_traj.cli.arguments import parser
+from gpu_traj.cli.failures import explained
 from gpu_traj.cli.interrupts import ending_on_signals
 from gpu_traj.errors import GpuTrajError
 
@@ -15,7 +16,9 @@ class _StandardError(logging.Handler):
     """Looks up sys.stderr for each line, so that progress bars can keep themselves below the lines."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        _say(("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+        rank = os.environ.get("RANK", "0")
+        warning = "Warning: " if rank == "0" else f"Warning from rank {rank}: "
+        _say(warning * (record.levelno >= logging.WARNING) + record.getMessage())
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     command, log, handler = arguments.pop("command"), logging.getLogger("gpu_traj"), _StandardError()
     level = log.level
     log.addHandler(handler)
-    log.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
+    log.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.WARNING)
     try:
         with ending_on_signals("Interrupted." + " Repeat the command to resume." * (command in ("run", "extend"))):
             getattr(commands, command)(**arguments)
@@ -33,10 +36,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         _say(f"gpu-traj: {error}")
         return GpuTrajError.exit_code
-    except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "memory" not in str(error):  # torch has no one type for it
+    except Exception as error:
+        if not (message := explained(error)):
             raise
-        _say(f"gpu-traj: out of memory; use fewer chains or rows. {error}")
+        _say(f"gpu-traj: {message}")
         return GpuTrajError.exit_code
     finally:
         log.removeHandler(handler)

@@ -9,11 +9,12 @@ from typing import Any
 
 import torch
 
+from gpu_traj.engine import trial
 from gpu_traj.engine.contract import Engine
 from gpu_traj.engine.eager.engine import TorchEngine
 from gpu_traj.engine.fused import cpu, cuda
 from gpu_traj.engine.fused.engine import FusedEngine
-from gpu_traj.engine.self_check import disagreement
+from gpu_traj.engine.gpu import GpuEngine
 from gpu_traj.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -26,25 +27,36 @@ class Machine:
     device: torch.device
     engine: Engine
     appetite: int = 1  # how many times as many rows as a CPU it wants in a batch
+    fallback: str | None = None  # why a GPU was passed over
     gathered: Callable[[], dict[str, Any]] | None = None  # asks all ranks for their records
 
     def record(self) -> dict[str, Any]:
-        """Tells, as JSON, what is really doing the work at this moment."""
+        """Tells, as JSON, what is really doing the work at this moment. "kernel" is a GPU or an instruction set."""
         if self.gathered:
             return self.gathered()
         if isinstance(self.engine, TorchEngine):
             return {"device": self.device.type, "engine": "torch", "kernel": None}
-        kernel = cpu.instruction_set() if self.device.type == "cpu" else torch.cuda.get_device_name(self.device)
-        return {"device": self.device.type, "engine": "fused", "kernel": kernel}
+        fallback = self.engine.fault if isinstance(self.engine, GpuEngine) else self.fallback
+        on_gpu = isinstance(self.engine, GpuEngine) and not fallback
+        kernel = torch.cuda.get_device_name(self.device) if on_gpu else cpu.instruction_set()
+        record = {"device": self.device.type, "engine": "fused", "kernel": kernel}
+        return record | ({"fallback": fallback} if fallback else {})
 
 
 def choose_machine(device: str = "auto", engine: str = "fused") -> Machine:
-    chosen = choose_device(device)
-    return Machine(chosen, choose_engine(engine, chosen))
+    """Finds what is to do the work. "auto" takes a GPU only if its kernel works and is no slower than the CPU's."""
+    named = named_device(device)
+    chosen = choose_engine(engine, named)
+    return _tried_gpu(named, device == "auto") if isinstance(chosen, GpuEngine) else Machine(named, chosen)
 
 
 def choose_device(name: str = "auto") -> torch.device:
-    """Under torchrun, a bare "cuda" is the GPU of this process's local rank."""
+    """Returns the device of this name, or for "auto" the one that `choose_machine` takes."""
+    return choose_machine().device if name == "auto" else named_device(name)
+
+
+def named_device(name: str) -> torch.device:
+    """Reads a device's name. Here "auto" is any GPU. Under torchrun, a bare "cuda" is that of the local rank."""
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     kind, _, index = name.partition(":")
@@ -69,9 +81,34 @@ def choose_engine(name: str, device: torch.device) -> Engine:
         return TorchEngine()
     if device.type == "cpu":
         return FusedEngine()
-    engine = FusedEngine(cuda.launch)
-    fault = disagreement(engine, device) if device.type == "cuda" else "it runs on CPUs and CUDA GPUs only"
-    if fault is None:
-        return engine
-    log.warning("The fused kernel cannot be used on %s (%s). Using the much slower torch engine.", device, fault)
+    if device.type == "cuda":
+        return GpuEngine(device)
+    log.warning("The fused kernel runs on CPUs and CUDA GPUs, not on %s. Using the much slower torch engine.", device)
     return TorchEngine()
+
+
+@cache
+def _tried_gpu(device: torch.device, must_win: bool) -> Machine:
+    """A GPU that was asked for by name keeps the tensors even if its kernel fails, and so does one of several ranks."""
+    engine = choose_engine("fused", device)
+    assert isinstance(engine, GpuEngine)
+    fault = engine.fault
+    if not fault and (wrong := engine.check(trial.RACED)):
+        fault = f"{wrong}. {cuda.remedy(device)}"
+    if not fault:
+        appetite = trial.filling_appetite(cuda.hardware(device))
+        if must_win:
+            appetite, slowness = trial.race(engine, device, appetite)
+        if appetite:
+            return Machine(device, engine, appetite)
+        fault = (
+            f"it took {slowness:.1f} times as long in a short trial; float64 is slow on consumer cards. "
+            "To use it all the same, give --device cuda"
+        )
+    # Ranks must agree on a kind of device, for their collectives' sake.
+    if must_win and int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        log.warning("Using the CPU in place of %s: %s", device, fault)
+        return Machine(torch.device("cpu"), FusedEngine(), fallback=fault)
+    if not engine.fault:
+        engine.give_up(fault)
+    return Machine(device, engine)

@@ -1,13 +1,18 @@
-"""Before an engine is trusted on a device, it flies a few known trajectories beside the CPU kernel."""
+"""Before a variant of the kernel is trusted on a device, it works a few known rows beside the CPU kernel."""
 
 import math
-from itertools import product
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cache
 
 import torch
+from torch import Tensor
 
-from gpu_traj.engine.contract import Engine, Integrator, Weights
+from gpu_traj.engine.contract import Engine, Integrator, Shooting, Weights, narrowed, narrowed_nodes
 from gpu_traj.engine.fused.engine import FusedEngine
-from gpu_traj.problem import load
+from gpu_traj.engine.fused.job import VARIANTS, Variant
+from gpu_traj.errors import describe
+from gpu_traj.problem import Transfer, load
 
 # Titan flights: one reaches the target, one has an arc 0.0036 long, and one leaves the plane.
 _COSTATES = [
@@ -15,31 +20,75 @@ _COSTATES = [
     [-0.22939921913809908, 0.0014925543097882763, 0.0, -0.001853699465061971, -0.2235837316854626, 0.0],
     [-0.26272351784820713, -0.0007795002104894619, 0.002, 0.0006006235417853086, -0.25695089969399376, -0.003],
 ]
-_TIME = 55.0
-_MOST_DIFFERENCE = {"y": 1e-7, "objective": 1e-7, "sensitivity": 1e-5, "switches": 0.0, "status": 0.0}
+_TIMES = {"dop853": 55.0, "rk54": 10.0}  # past the arrival; RK54's many steps would near a display GPU's time limit
+_ARC_TIME, _SMOOTHING = 1.0, 0.01
+_ARRIVED = 1e-8
+_MOST_DIFFERENCE = {
+    "y": 1e-7,
+    "objective": 1e-7,
+    "sensitivity": 1e-5,
+    "steps of nodes": 1e-7,
+    "switches": 0,
+    "status": 0,
+}
 
 
-def disagreement(engine: Engine, device: torch.device) -> str | None:
-    """What went wrong, or None if every variant of the kernel agrees."""
-    transfer, spatial = load("europa-titan").at(1.0), torch.tensor(_COSTATES, dtype=torch.float64)
+@cache
+def known_flights(dimensions: int) -> tuple[Transfer, Tensor, float]:
+    """Returns the transfer, the costates on the CPU, and a time by which the first has arrived."""
+    costates = torch.tensor(_COSTATES[:dimensions], dtype=torch.float64)
+    return load("europa-titan").at(1.0), narrowed(costates, 2 * dimensions), _TIMES["dop853"]
 
-    def results(engine: Engine, integrator: Integrator, costates: torch.Tensor) -> dict[str, torch.Tensor]:
-        time = costates.new_full((len(costates),), _TIME)
-        screened = engine.screen(transfer, integrator, costates, time, Weights(), time * math.inf)
-        return engine.fly(transfer, integrator, costates, time, "costates").tensors() | {
-            "objective": screened.objective
-        }
 
-    for integrator, costates in product(
-        (Integrator("rk54"), Integrator("dop853")), (spatial[:2, [0, 1, 3, 4]], spatial)
-    ):
-        expected = results(FusedEngine(), integrator, costates)
+def disagreement(engine: Engine, device: torch.device, variants: Iterable[Variant] = VARIANTS) -> str | None:
+    """Tells what went wrong, or returns None if each of the variants agrees. It launches no others."""
+    for variant in variants:
+        expected = _results(FusedEngine(), variant, torch.device("cpu"))
         try:
-            found = {name: value.cpu() for name, value in results(engine, integrator, costates.to(device)).items()}
-        except Exception as error:  # whatever the compiler or the driver raises, the answer is the torch engine
-            return f"{type(error).__name__}: {error}"
-        for name, most in _MOST_DIFFERENCE.items():
+            found = {name: value.cpu() for name, value in _results(engine, variant, device).items()}
+        except Exception as error:  # whatever the compiler or the driver raises, the answer is the CPU
+            return describe(error)
+        for name in (name for name in _MOST_DIFFERENCE if name in expected):
             difference = float((found[name] - expected[name]).abs().max() / expected[name].abs().max().clamp(min=1))
-            if not difference <= most:
-                return f"with {integrator.method}, {name} differs from the CPU's by {difference:.1e}"
+            if not difference <= _MOST_DIFFERENCE[name]:
+                return f"in the {variant.label} kernel, {name} differs from the CPU's by {difference:.1e}"
     return None
+
+
+def cpu_fault() -> str | None:
+    """Tells how far the CPU kernel misses a target that it is known to reach, or returns None if it gets there."""
+    for dimensions in (2, 3):
+        error = float(_results(FusedEngine(), Variant("dop853", dimensions, "screen"), torch.device("cpu"))["error"][0])
+        if not error < _ARRIVED:
+            return f"a known transfer misses its target by {error:.1e}"
+    return None
+
+
+def _results(engine: Engine, variant: Variant, device: torch.device) -> dict[str, Tensor]:
+    transfer, costates, _ = known_flights(variant.dimensions)
+    integrator, size = Integrator(variant.method), 4 * variant.dimensions + 2
+    if variant.task == "eliminate":
+        return {"steps of nodes": engine.eliminate(_system(size).to(device))[0]}
+    if variant.task == "fly smoothly":
+        spans = costates.new_full((len(costates),), _ARC_TIME)
+        starts = narrowed_nodes(FusedEngine().fly(transfer, integrator, costates, spans).y, size).to(device)
+        smoothing = starts.new_tensor([_SMOOTHING, 1.0, 1.0]).expand(len(starts), 3)
+        return engine.fly_arcs(transfer, integrator, starts, spans.to(device), True, smoothing).tensors()
+
+    if variant.dimensions == 3:  # out of the plane by a hair, so that no row goes to the planar variant
+        transfer = replace(transfer, departure=(*transfer.departure[:5], 1e-300))
+    costates = costates.to(device)
+    time = costates.new_full((len(costates),), _TIMES[variant.method])
+    if variant.task == "fly":
+        return engine.fly(transfer, integrator, costates, time, "costates").tensors()
+    screened = engine.screen(transfer, integrator, costates, time, Weights(), time * math.inf)
+    return {"objective": screened.objective, "error": screened.error}
+
+
+def _system(size: int) -> Shooting:
+    """Makes up two well-posed chains of three arcs and of one."""
+    generator, rows, arcs = torch.Generator().manual_seed(0), 2, 3
+    ends = (size // 2, size + 2)
+    shapes = ((arcs, size, size), (arcs, size), (arcs, size), ends, ends, (arcs + 1, size), (2,))
+    parts = (torch.randn(rows, *shape, dtype=torch.float64, generator=generator) for shape in shapes)
+    return Shooting(torch.tensor([arcs, 1]), *parts)

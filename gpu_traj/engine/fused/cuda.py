@@ -1,72 +1,59 @@
 """Running the kernel on a GPU: compiled by NVRTC on first use, cached, and launched on torch's current stream."""
 
 import ctypes
-import hashlib
-import os
-import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import torch
 
-from gpu_traj.engine.fused.cpu import library, native_folder
+from gpu_traj.engine.fused.cpu import library
 from gpu_traj.engine.fused.job import Job, Variant
+from gpu_traj.engine.fused.nvrtc import Cubin, cached_cubin, compile_variant, cuda_core
 from gpu_traj.errors import GpuTrajError
 
+__all__ = [
+    "BLOCK",
+    "Cubin",
+    "Hardware",
+    "cached_cubin",
+    "compile_variant",
+    "hardware",
+    "launch",
+    "launch_on_host",
+    "remedy",
+]
+
 BLOCK = 64  # small, so that a few thousand rows reach many multiprocessors
+_FAST_FLOAT64 = 4  # the most times slower than float32: data-centre cards have 2, and consumer cards 32 or 64
+_OLDEST_FOR_CUDA_13 = (7, 5)  # compute capability; the V100 has 7.0
 
 
 @dataclass(frozen=True)
-class Cubin:
-    code: bytes
-    symbol: str
-    log: str  # ptxas's account of registers and spills; empty if it came from the cache
+class Hardware:
+    multiprocessors: int
+    has_fast_float64: bool
+    has_watchdog: bool  # it drives a display, and long launches are ended
 
 
-def compile_variant(variant: Variant, architecture: str) -> Cubin:
-    """For "sm_80", say. This needs NVRTC but no GPU."""
-    import io
-
-    try:
-        from cuda.core import Program, ProgramOptions
-    except ImportError:
-        raise GpuTrajError("cuda.core is not installed; install gpu-traj with its `cuda` extra") from None
-    folder, log = native_folder() / "source", io.StringIO()
-    options = ProgramOptions(
-        std="c++17",
-        arch=architecture,
-        include_path=str(folder),
-        device_as_default_execution_space=True,
-        ptxas_options="-v",
-    )
-    program = Program((folder / "cuda.cu").read_text(), code_type="c++", options=options)
-    compiled = program.compile("cubin", name_expressions=(variant.cuda_name,), logs=log)
-    symbol = compiled.symbol_mapping[variant.cuda_name]
-    return Cubin(bytes(compiled.code), symbol.decode() if isinstance(symbol, bytes) else symbol, log.getvalue())
+@cache
+def hardware(device: torch.device) -> Hardware:
+    facts = cuda_core().Device(device.index).properties
+    is_fast = facts.single_to_double_precision_perf_ratio <= _FAST_FLOAT64
+    return Hardware(facts.multiprocessor_count, is_fast, bool(facts.kernel_exec_timeout))
 
 
-def cached_cubin(variant: Variant, architecture: str) -> Cubin:
-    """A cache file is the SHA-256 of the rest, the kernel's symbol, a newline and the cubin."""
-    sources = b"".join(path.read_bytes() for path in sorted((native_folder() / "source").iterdir()))
-    key = hashlib.sha256(sources + f"{variant.cuda_name} {architecture} {torch.version.cuda}".encode()).hexdigest()
-    path = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gpu-traj" / f"{key[:32]}.cubin"
-    with suppress(OSError):
-        stored = path.read_bytes()
-        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-            symbol, code = stored[32:].split(b"\n", 1)
-            return Cubin(code, symbol.decode(), "")
-    cubin = compile_variant(variant, architecture)
-    body = cubin.symbol.encode() + b"\n" + cubin.code
-    with suppress(OSError):  # a read-only home costs only time
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(hashlib.sha256(body).digest() + body)
-        Path(file.name).replace(path)
-    return cubin
+def remedy(device: torch.device) -> str:
+    """Says what to install for the kernel to run on this GPU."""
+    if not torch.version.cuda:
+        return "It needs an NVIDIA GPU and a CUDA build of torch"
+    series = torch.version.cuda.partition(".")[0]
+    with suppress(RuntimeError):  # CUDA itself may be what failed
+        if series != "12" and torch.cuda.get_device_capability(device) < _OLDEST_FOR_CUDA_13:
+            return 'CUDA 13 has dropped this GPU: install a CUDA 12 build of torch, then pip install ".[cuda12]"'
+    return f'To mend it, run pip install ".[cuda{series}]" in the source folder, then gpu-traj doctor'
 
 
 def _pack_and_launch(job: Job, device: torch.device, start: Callable[[int, int, ctypes.c_void_p], None]) -> None:
@@ -81,16 +68,15 @@ def _pack_and_launch(job: Job, device: torch.device, start: Callable[[int, int, 
 
 
 def launch(variant: Variant, job: Job, device: torch.device) -> None:
-    import cuda.core
-
+    core = cuda_core()
     with torch.cuda.device(device):
-        gpu = cuda.core.Device(device.index)
+        gpu = core.Device(device.index)
         gpu.set_current()
         kernel, stream = _kernel(variant, device.index), gpu.create_stream(_TorchStream(device))
 
         def start(grid: int, block: int, address: ctypes.c_void_p) -> None:
             # cuda.core passes a Python int as a pointer.
-            cuda.core.launch(stream, cuda.core.LaunchConfig(grid=grid, block=block), kernel, address.value)
+            core.launch(stream, core.LaunchConfig(grid=grid, block=block), kernel, address.value)
 
         _pack_and_launch(job, device, start)
 
@@ -116,8 +102,6 @@ class _TorchStream:
 
 @cache
 def _kernel(variant: Variant, index: int) -> Any:
-    from cuda.core import ObjectCode
-
     major, minor = torch.cuda.get_device_capability(index)
     cubin = cached_cubin(variant, f"sm_{major}{minor}")
-    return ObjectCode.from_cubin(cubin.code).get_kernel(cubin.symbol)
+    return cuda_core().ObjectCode.from_cubin(cubin.code).get_kernel(cubin.symbol)

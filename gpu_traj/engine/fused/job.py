@@ -44,6 +44,10 @@ class Variant:
     task: Task
 
     @property
+    def label(self) -> str:
+        return f"{'planar' if self.dimensions == 2 else 'spatial'} {self.method} '{self.task}'"
+
+    @property
     def cuda_name(self) -> str:
         if self.task == "eliminate":
             return f"gpu_traj::eliminate<{self.dimensions}>"

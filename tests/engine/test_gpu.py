@@ -1,0 +1,211 @@
+"""Choosing a GPU, falling back from it, and a whole run on it. It is the CPU in a GPU's dress."""
+
+import json
+import shutil
+import sys
+from types import SimpleNamespace
+from unittest import mock
+
+import oracle
+import pytest
+import torch
+from dressed import CPU, GPU, dressed_as_gpu
+from support import DOP853, SHORT, SHORT_ARCS, TINY, normals, same, tensor, times, titan
+
+import gpu_traj
+from gpu_traj.cli import commands, main
+from gpu_traj.engine import gpu, trial
+from gpu_traj.engine.contract import Status
+from gpu_traj.engine.eager import neighbours
+from gpu_traj.engine.fused import cuda
+from gpu_traj.engine.fused.engine import FusedEngine
+from gpu_traj.engine.selection import choose_device, choose_engine, choose_machine
+from gpu_traj.engine.target import target_of
+from gpu_traj.errors import InputError
+from gpu_traj.pipeline import settings
+
+A100 = cuda.Hardware(108, has_fast_float64=True, has_watchdog=False)
+
+
+@pytest.fixture
+def card(monkeypatch):
+    """A GPU that runs the host build. A test may change its `hardware` and its `broken` tasks."""
+    card = SimpleNamespace(hardware=A100, broken=(), launches=[])
+
+    def launch(variant, job, device):
+        assert device == GPU
+        if variant.task in card.broken:
+            raise RuntimeError("no kernel image")
+        card.launches.append((variant, job.rows, job.max_steps))
+        cuda.launch_on_host(variant, job, device)
+
+    monkeypatch.setattr(cuda, "launch", launch)
+    monkeypatch.setattr(cuda, "hardware", lambda device: card.hardware)
+    with dressed_as_gpu():
+        yield card
+
+
+def flown(engine, device, rows=4, time=5.0):
+    costates = tensor(SHORT_ARCS).repeat(rows // 4, 1).to(device)
+    result = engine.fly(titan(), DOP853, costates, times(costates, time))
+    assert result.y.device == device
+    return result.to(CPU)
+
+
+def test_the_dress_catches_stray_tensors(card):
+    dressed = normals(3).to(GPU)
+    assert (2 * dressed)[1:].device == GPU and dressed.cpu().device == CPU
+    for stray in (lambda: dressed + normals(3), dressed.numpy, lambda: torch.zeros(1, device="cuda:0")):
+        with pytest.raises((AssertionError, TypeError)):
+            stray()
+
+
+def test_without_a_gpu_auto_tries_nothing_and_cuda_is_a_clear_error(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(trial, "race", None)
+    assert (choose_machine().device, choose_machine().appetite) == (CPU, 1)
+    with pytest.raises(InputError, match="needs a GPU"):
+        choose_device("cuda")
+
+
+@pytest.mark.parametrize(("rows_in_cpu_s_time", "device", "appetite"), [(100, CPU, 1), (3000, GPU, 4), (1e6, GPU, 16)])
+def test_auto_takes_a_gpu_for_as_many_rows_as_it_flies_in_the_cpu_s_time(
+    card, monkeypatch, caplog, rows_in_cpu_s_time, device, appetite
+):
+    monkeypatch.setattr(trial, "_seconds", lambda _, device, rows: 1.0 if device == CPU else rows / rows_in_cpu_s_time)
+    machine = choose_machine()
+    assert (machine.device, machine.appetite, choose_device()) == (device, appetite, device)
+    assert ("5.1 times as long" in caplog.text) == ("fallback" in machine.record()) == (device == CPU)
+    assert choose_machine("cuda").device == GPU
+
+
+def test_the_trial_flies_its_rows_with_the_one_small_variant(card, monkeypatch):
+    monkeypatch.setattr(trial, "_RACED_ROWS", 8)
+    card.hardware = cuda.Hardware(16, has_fast_float64=False, has_watchdog=False)
+    choose_machine()
+    assert {launch[:2] for launch in card.launches} == {(trial.RACED, 2), (trial.RACED, 8)}
+
+
+@pytest.mark.parametrize(("name", "ranks", "device"), [("auto", "1", CPU), ("auto", "2", GPU), ("cuda:1", "1", GPU)])
+def test_a_broken_kernel_leaves_the_work_to_the_cpu_kernel_and_says_how_to_mend_it(
+    card, monkeypatch, caplog, name, ranks, device
+):
+    monkeypatch.setenv("WORLD_SIZE", ranks)
+    card.broken = ("fly",)
+    machine = choose_machine(name)
+    assert (machine.device, machine.appetite) == (device, 1)
+    assert same(flown(machine.engine, device), flown(FusedEngine(), CPU))
+    assert machine.record()["kernel"] != "Stand-in"
+    for text in (caplog.text, machine.record()["fallback"]):
+        assert text.count("no kernel image") == text.count('pip install ".[cuda13]"') == 1
+
+
+def test_without_the_extra_auto_names_the_one_for_this_torch_and_this_gpu(monkeypatch, caplog):
+    monkeypatch.setitem(sys.modules, "cuda.core", None)
+    with dressed_as_gpu():
+        with mock.patch.object(torch.cuda, "get_device_capability", lambda _: (7, 0)):
+            assert "CUDA 13 has dropped this GPU" in cuda.remedy(GPU)
+        torch.version.cuda = "12.6"
+        assert choose_machine().device == CPU
+    assert "cuda.core cannot be imported" in caplog.text and '".[cuda12]"' in caplog.text
+
+
+def test_a_variant_that_fails_later_shows_in_the_record(card):
+    card.broken, machine = ("screen",), choose_machine("cuda:1")
+    assert machine.record() == {"device": "cuda", "engine": "fused", "kernel": "Stand-in"}
+    score = gpu_traj.evaluate(titan(), tensor(SHORT_ARCS).to(GPU), method="dop853")
+    assert torch.equal(score.objective.cpu(), gpu_traj.evaluate(titan(), SHORT_ARCS, method="dop853").objective)
+    assert "no kernel image" in machine.record()["fallback"]
+
+
+def test_under_a_watchdog_launches_are_bounded_and_long_flights_still_end(card, monkeypatch):
+    card.hardware, engine = cuda.Hardware(1, has_fast_float64=False, has_watchdog=True), choose_engine("fused", GPU)
+    whole = flown(FusedEngine(cuda.launch_on_host), CPU, 132)
+    most = int(whole.steps.max()) - 1
+    assert whole.steps.min() < most
+    monkeypatch.setattr(gpu, "_WATCHED_STEPS", most)
+    bounded = flown(engine, GPU, 132)
+    assert [launch[1:] for launch in card.launches[1:]] == [(64, most), (64, most), (4, most)]
+    assert (bounded.status == Status.FINE).all()
+    assert torch.allclose(bounded.y, whole.y, rtol=0, atol=1e-9)
+
+
+def test_faiss_has_one_set_of_resources_for_a_gpu_and_searches_on_that_gpu_s_stream(card, monkeypatch):
+    faiss, entered = mock.MagicMock(), mock.MagicMock()
+    faiss.index_cpu_to_gpu().search.return_value = (None, torch.zeros(1, 4, dtype=torch.int64, device=GPU))
+    monkeypatch.setattr(neighbours, "usable_faiss", lambda: faiss)
+    monkeypatch.setattr(neighbours, "import_module", lambda name: None)
+    monkeypatch.setattr(torch.cuda, "device", entered)
+    for _ in range(2):
+        neighbours.Neighbours(target_of(titan(), GPU)).nearest(normals(1, 6).to(GPU))
+    assert faiss.StandardGpuResources.call_count == 1
+    assert entered.call_args_list == 4 * [mock.call(GPU)]
+
+
+def test_a_whole_run_keeps_to_cuda_1_and_goes_on_on_the_cpu_with_its_sizes(
+    card, no_report, tmp_path, monkeypatch, caplog
+):
+    card.hardware = cuda.Hardware(8, has_fast_float64=True, has_watchdog=False)
+    monkeypatch.setitem(settings.QUICK["sampling"], "chains", 8)
+    (tmp_path / "tiny.toml").write_text(TINY.read_text().replace("chains = 16\n", ""))
+    options = {"quick": True, "settings": [tmp_path / "tiny.toml", {"homotopy": {"stages": 1}}]}
+    run = gpu_traj.run(SHORT, tmp_path / "run", device="cuda:1", **options)
+    assert run.front().costates.device == GPU
+    assert (run.summary["appetite"], run.settings.sampling.chains) == (2, 16)
+    assert {variant.dimensions for variant, *_ in card.launches} == {2}
+    oracle.confirm(run.problem.at(1.0), run.front().to(CPU))
+
+    folder = shutil.copytree(run.folder, tmp_path / "unfinished")
+    (folder / "summary.json").unlink()
+    (folder / "checkpoints" / "finetune-training.safetensors").unlink()  # the one before it is a step short
+    resumed = gpu_traj.run(SHORT, folder, device="cpu", **options)
+    assert resumed.settings == run.settings
+    assert [machine["device"] for machine in json.loads((folder / "run.json").read_text())["machines"]] == [
+        "cuda",
+        "cpu",
+    ]
+    assert "will not repeat bit for bit" in caplog.text
+
+
+def test_doctor_checks_every_variant_on_a_gpu(card, capsys):
+    card.broken = ("eliminate",)
+    assert main(["doctor", "--device", "cuda:1"]) == 1
+    assert "failed: RuntimeError: no kernel image" in capsys.readouterr().out
+
+
+def test_on_macos_doctor_and_a_run_do_without_faiss(monkeypatch, no_report, tmp_path, capsys):
+    monkeypatch.setattr("gpu_traj.engine.nearest.sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setitem(sys.modules, "faiss", None)  # importing it now fails
+    assert main(["doctor", "--device", "cpu"]) == 0
+    assert "not used on macOS" in capsys.readouterr().out
+    assert len(gpu_traj.run(SHORT, tmp_path, settings=[TINY, {"homotopy": {"stages": 1}}], device="cpu").front())
+
+
+def test_a_rank_above_0_tells_of_its_fallback(card, monkeypatch, capsys):
+    monkeypatch.setenv("RANK", "3")
+    card.broken = ("fly",)
+    monkeypatch.setattr(commands, "doctor", choose_machine)
+    main(["doctor"])
+    assert "Warning from rank 3: Using the CPU in place of cuda:1" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("error", "message"),
+    [
+        (RuntimeError("CUDA error: an illegal memory access was encountered"), "the GPU failed"),
+        (type("CUDAError", (Exception,), {})("the launch timed out"), "the GPU failed"),
+        (torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2 GiB"), "out of memory"),
+        (RuntimeError("DefaultCPUAllocator: can't allocate memory"), "out of memory"),
+        (MemoryError(), "out of memory"),
+    ],
+)
+def test_a_machine_s_failure_is_named_for_what_it_is(monkeypatch, capsys, error, message):
+    monkeypatch.setattr(commands, "doctor", mock.Mock(side_effect=error))
+    assert main(["doctor"]) == 1
+    assert capsys.readouterr().err.startswith(f"gpu-traj: {message}")
+
+
+def test_a_bug_that_mentions_memory_is_not_passed_off_as_a_lack_of_it(monkeypatch):
+    monkeypatch.setattr(commands, "doctor", mock.Mock(side_effect=RuntimeError("unsupported memory format")))
+    with pytest.raises(RuntimeError, match="memory format"):
+        main(["doctor"])
