@@ -1,11 +1,17 @@
-# Every target sets up .venv by itself. It needs Python 3.11 or later and a C++17 compiler.
+# Every target sets up .venv by itself. It needs Python 3.11 or later and GCC or clang; see docs/install.md.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --prefer-binary --constraint constraints.txt
+PIP := -m pip install --quiet --disable-pip-version-check --prefer-binary
+# 12, 13, or empty for no GPU. PyPI's torch is built for CUDA 13, and PyTorch's own index has the build for 12.
+CUDA ?= $(shell sh scripts/cuda_series.sh)
+TORCH_12 := --extra-index-url https://download.pytorch.org/whl/cu126
+INSTALL := $(BIN)/python $(PIP) --constraint constraints.txt $(if $(filter 12,$(CUDA)),$(TORCH_12))
+COMMA := ,
 SOURCES := pyproject.toml constraints.txt CMakeLists.txt $(wildcard kernels/*)
+KERNEL_TESTS := tests/engine/test_contract.py tests/engine/test_fused.py tests/engine/test_arcs.py
 
-.PHONY: quick test lint cubins sanitize peak
+.PHONY: quick test lint cubins cubins-12 clang floors sanitize peak
 
 quick: $(VENV)/installed
 	$(BIN)/gpu-traj run europa-titan --quick
@@ -21,13 +27,36 @@ lint: $(VENV)/installed-dev
 cubins: $(VENV)/installed-dev
 	$(BIN)/python scripts/compile_cuda.py
 
+# An environment with CUDA 12's packages in front of all the others. sm_70 is the V100, which CUDA 13 has dropped.
+cubins-12: $(VENV)/installed-dev
+	$(BIN)/python -m venv --clear build/cuda12
+	build/cuda12/bin/python $(PIP) $$($(BIN)/python -c "import tomllib; \
+	  print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['cuda12'])")
+	$(BIN)/python -c "import site; print(f'import site; site.addsitedir({site.getsitepackages()[0]!r})')" \
+	  > "$$(build/cuda12/bin/python -c 'import site; print(site.getsitepackages()[0])')/others.pth"
+	build/cuda12/bin/python scripts/compile_cuda.py sm_70
+	build/cuda12/bin/python -m pytest --quiet tests/engine/test_cuda.py -k "cubin or driver"
+
+clang: $(VENV)/installed-test
+	CXX=clang++ cmake -S . -B build/clang -DGPU_TRAJ_BUILD=all
+	cmake --build build/clang --parallel 2
+	GPU_TRAJ_NATIVE=build/clang $(BIN)/python -m pytest --numprocesses 2 --quiet $(KERNEL_TESTS) -k "not torch and not host"
+
+# A quick run on the oldest release of everything that pyproject.toml allows.
+floors:
+	$(PYTHON) -m venv --clear build/floors
+	$(PYTHON) scripts/floors.py > build/floors/floors.txt
+	build/floors/bin/python $(PIP) --requirement build/floors/floors.txt
+	build/floors/bin/python $(PIP) --no-build-isolation .
+	build/floors/bin/gpu-traj run europa-titan --quick --device cpu --out build/floors/run
+
 # The sanitizers' runtimes must be loaded before Python is.
 sanitize: $(VENV)/installed-test
-	cmake -S . -B build/sanitize -DGPU_TRAJ_SANITIZE=ON
+	cmake -S . -B build/sanitize -DGPU_TRAJ_BUILD=tests -DGPU_TRAJ_SANITIZE=ON
 	cmake --build build/sanitize --parallel 2
 	GPU_TRAJ_NATIVE=build/sanitize ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	$(BIN)/python -m pytest --numprocesses 2 --quiet tests/engine/test_contract.py tests/engine/test_fused.py -k "not torch"
+	$(BIN)/python -m pytest --numprocesses 2 --quiet $(KERNEL_TESTS) -k "not torch"
 
 peak:
 	mkdir -p build
@@ -37,15 +66,15 @@ peak:
 
 $(VENV)/installed: $(SOURCES) | $(BIN)/python
 	@echo "Installing, and compiling the kernel: a few minutes the first time."
-	$(INSTALL) --editable .
+	$(INSTALL) --editable ".$(if $(CUDA),[cuda$(CUDA)])"
 	touch $@
 
 $(VENV)/installed-test: $(SOURCES) | $(BIN)/python
-	$(INSTALL) --editable ".[test]"
+	GPU_TRAJ_BUILD=tests $(INSTALL) --editable ".[test$(if $(CUDA),$(COMMA)cuda$(CUDA))]"
 	touch $(VENV)/installed $@
 
 $(VENV)/installed-dev: $(SOURCES) | $(BIN)/python
-	$(INSTALL) --editable ".[test,cuda,lint]"
+	GPU_TRAJ_BUILD=tests $(INSTALL) --editable ".[test,cuda$(or $(CUDA),13),lint]"
 	touch $(VENV)/installed $(VENV)/installed-test $@
 
 $(BIN)/python:
