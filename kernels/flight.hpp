@@ -168,12 +168,13 @@ class Flight {
       y[L::r + 1] = y[L::lv] = 1.0;
       return y;
     }
-    if (job_.starts) {
+    if (flies_arcs(job_)) {
       for (int i = 0; i < L::size; ++i) y[i] = job_.starts[L::size * row + i];
     } else {
+      const double* departure = job_.starts ? job_.starts + 6 * row : job_.departure;
       for (int i = 0; i < D; ++i) {
-        y[L::r + i] = job_.departure[i];
-        y[L::v + i] = job_.departure[3 + i];
+        y[L::r + i] = departure[i];
+        y[L::v + i] = departure[3 + i];
         y[L::lr + i] = job_.costates[6 * row + i];
         y[L::lv + i] = job_.costates[6 * row + 3 + i];
       }
@@ -185,7 +186,7 @@ class Flight {
   // An arc has only a few steps, so it cannot afford to feel its way up from a tiny one. It starts from the
   // local time scale of gravity, shortened as the method's order and the tolerance demand.
   double first_step(const State<double, D>& y) const {
-    if (!job_.starts) return kFirstStep;
+    if (!flies_arcs(job_)) return kFirstStep;
     const Field<double> field = field_at<D>(job_, y);
     return 3.0 * rough_inverse_power<2 * Tableau::step_power>(1.0 / job_.tolerance) *
            inverse_root(1.0 + field.primary.pull + field.secondary.pull);
@@ -205,7 +206,11 @@ class Flight {
     set(free_step_, lane, job_.tolerance > 0.0 ? smaller(first_step(y), job_.max_step) : job_.max_step);
     set(retry_step_, lane, kHuge);
     set(steps_, lane, 0.0);
-    return is_finite(dot(y, y) + dot(f, f) + duration) && duration >= 0.0 ? kFine : kNotFinite;
+    if (!is_finite(dot(y, y) + dot(f, f) + duration) || duration < 0.0) return kNotFinite;
+    // The guards see only a fall through a surface, and a departure orbit may dip below one.
+    const double height =
+        smaller(guard<kPrimary, D>(job_, y, f, thrust).value, guard<kSecondary, D>(job_, y, f, thrust).value);
+    return height < 0.0 ? kImpact : kFine;
   }
 
   const Job& job_;

@@ -21,22 +21,23 @@ struct Job {
 
   Int rows;
   Int wanted;              // a mixed batch is flown in two calls, each by its own instantiation
-  const double* costates;  // [rows, 6]
+  const double* costates;  // [rows, 6], or null for arcs
   const double* time;      // [rows]: how long to fly, or the latest shooting time
   Int* status;             // [rows]
   Int* switches;           // [rows]
   Int* steps;              // [rows], rejected ones included
 
   // Propagation only.
-  Int columns;  // 0, the costates (4 or 6), or 14 for the whole STM
+  Int columns;  // 0, the costates (4 or 6), those and the departure phase (5 or 7), or 14 for the whole STM
   Int switch_capacity;
   double* y;             // [rows, 14]
   double* rate;          // [rows, 14]
   double* sensitivity;   // [rows, 14, columns], zeroed by the caller
   double* switch_times;  // [rows, switch_capacity]
 
-  // Arcs only. They are propagated from starts of their own, and their rows have 4D + 2 components in place of 14.
-  const double* starts;     // [rows, 4D + 2], or null for flights from the departure
+  // Arcs are propagated from starts of their own, and their rows have 4D + 2 components in place of 14.
+  // Beside costates, `starts` is null, or gives each row a point of the departure orbit in place of `departure`.
+  const double* starts;     // [rows, 4D + 2] for arcs, [rows, 6] beside costates
   const double* smoothing;  // [rows, 3]: eps, and the shares of the thrust and of the mass flow
 
   // Elimination only, with n = 4D + 2 and N = most_arcs.
@@ -58,5 +59,7 @@ struct Job {
   const double* cutoff;     // [rows]: an objective above this is reported as infinite
   double* score;            // [rows, 5]: objective, error, shooting time, coast time, mass
 };
+
+inline bool flies_arcs(const Job& job) { return !job.costates; }
 
 }  // namespace gpu_traj

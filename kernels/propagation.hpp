@@ -17,11 +17,12 @@ class Propagating {
     for (int c = 0; c < job_.columns; ++c) column_[c] = {};
   }
 
-  void start(const Now&, int lane, Status) {
+  void start(const Now& now, int lane, Status) {
     for (int c = 0; c < job_.columns; ++c) {
       const int moved = job_.columns == L::size ? c : L::lr + c;
       for (int i = 0; i < L::size; ++i) column_[c][i] = select(1u << lane, filled<Real>(i == moved), column_[c][i]);
     }
+    if (job_.columns == kPhase + 1) start_phase(now, lane);
   }
 
   unsigned stepped(const Now& now, unsigned accepted) {
@@ -54,7 +55,7 @@ class Propagating {
     job_.status[row] = status;
     job_.switches[row] = now.switches[lane];
     for (int i = 0; i < L::size; ++i) {
-      const Int place = job_.starts ? L::size * row + i : 14 * row + L::spatial_index(i);
+      const Int place = flies_arcs(job_) ? L::size * row + i : 14 * row + L::spatial_index(i);
       job_.y[place] = get(now.y()[i], lane) + (i == 0 ? 1.0 - job_.mu : 0.0);
       job_.rate[place] = get(now.f()[i], lane);
       for (int c = 0; c < job_.columns; ++c) job_.sensitivity[place * job_.columns + c] = get(column_[c][i], lane);
@@ -62,6 +63,16 @@ class Propagating {
   }
 
  private:
+  static constexpr int kPhase = 2 * D;  // the column after the costates'
+
+  // A later departure moves the start along its orbit, and leaves the mass and the costates as they are.
+  __attribute__((noinline)) void start_phase(const Now& now, int lane) {
+    State<double, D> coasting;
+    rates<D>(job_, get(now.y(), lane), 0.0, coasting);
+    for (int i = L::m; i < L::size; ++i) coasting[i] = 0.0;
+    set(column_[kPhase], lane, coasting);
+  }
+
   const Job& job_;
   State<Real, D> column_[L::size];
 };

@@ -13,6 +13,8 @@ template <class Tableau, class Real, int D>
 class Screening {
   using L = Layout<D>;
   static constexpr int kSpan = Tableau::span;
+  // The last step's end may round to just below the latest time, and must still count if that is the earliest too.
+  static constexpr double kRoundedDown = 1.0 - 4e-16;
 
  public:
   using Now = Lanes<Tableau, Real, D>;
@@ -44,7 +46,7 @@ class Screening {
   // Returns the lanes whose fuel and time alone already cost more than their best.
   unsigned stepped(const Now& now, unsigned accepted) {
     const Real end_time = now.time + now.h;
-    const unsigned counts = accepted & at_most(filled<Real>(job_.earliest), end_time);
+    const unsigned counts = accepted & at_most(filled<Real>(kRoundedDown * job_.earliest), end_time);
     Taken& taken = span_[length_++];
     unrolled<L::size>([&](auto i) { taken.y[i] = now.y()[i]; });
     taken.time = now.time;

@@ -95,18 +95,26 @@ def fly_arc(transfer, y, time):
     return flight.state.copy()
 
 
+def _departing(transfer, costates):
+    """A fifth or seventh number is the time to coast along the departure orbit first."""
+    state = transfer.departure
+    if len(costates) % 2:
+        coast = _started(transfer, state, [0, 0, 0, 1e-3, 0, 0], 0.0)[0]
+        coast.propagate_until(float(costates[-1]))
+        state, costates = coast.state[:6].copy(), costates[:-1]
+    return _started(transfer, state, costates, transfer.thrust)
+
+
 def fly(transfer, costates, time):
     """y at the end, and the switch times."""
-    flight, switches = _started(transfer, transfer.departure, costates, transfer.thrust)
+    flight, switches = _departing(transfer, costates)
     flight.propagate_until(float(time))
     return flight.state.copy(), list(switches)
 
 
 def path(transfer, costates, time):
     """y as a function of time."""
-    return _started(transfer, transfer.departure, costates, transfer.thrust)[0].propagate_until(
-        float(time), c_output=True
-    )[4]
+    return _departing(transfer, costates)[0].propagate_until(float(time), c_output=True)[4]
 
 
 @cache

@@ -5,6 +5,7 @@ import math
 import multiprocessing
 import os
 import socket
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -66,6 +67,13 @@ def titan():
 @cache
 def halo():
     return gpu_traj.load(ROOT / "examples" / "halo-to-halo.toml").at(0.0)
+
+
+def freed(transfer):
+    """With a free departure. One that is only a state gives way to the target's orbit."""
+    if transfer.departure_period is None:
+        transfer = replace(transfer, departure=transfer.target, departure_period=transfer.target_period)
+    return replace(transfer, free_departure=True)
 
 
 def evaluator_of(transfer, **options):

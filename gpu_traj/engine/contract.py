@@ -50,7 +50,7 @@ class Weights:
 class Flown(Batch):
     y: Tensor  # [B, 14]
     rate: Tensor  # [B, 14], dy/dt at the end
-    sensitivity: Tensor  # [B, 14, columns]: none, one for each costate given, or the whole STM
+    sensitivity: Tensor  # [B, 14, columns]: none, one for each column of the costates, or the whole STM
     switch_times: Tensor  # [B, capacity], padded with NaN
     switches: Tensor
     steps: Tensor
@@ -90,7 +90,10 @@ class Shooting(Batch):
 
 
 class Engine(Protocol):
-    """Costates are float64, [B, 4] or [B, 6]; `time` and `cutoff` are [B]. A row with time 0 costs nothing."""
+    """Costates are float64, [B, 4] or [B, 6]; `time` and `cutoff` are [B]. A row with time 0 costs nothing.
+
+    With a free departure, costates may have the phase as one more column: see `phase`.
+    """
 
     def fly(
         self,
@@ -144,8 +147,8 @@ def spatial(vectors: Tensor) -> Tensor:
 
 
 def narrowed(vectors: Tensor, width: int, dim: int = -1) -> Tensor:
-    """The in-plane four of six components, if `width` is 4."""
-    return vectors if width == 6 else torch.stack([vectors.select(dim, i) for i in _IN_PLANE], dim)
+    """The in-plane four of six components, if costates of this `width` are planar."""
+    return vectors if width >= 6 else torch.stack([vectors.select(dim, i) for i in _IN_PLANE], dim)
 
 
 def spatial_nodes(nodes: Tensor) -> Tensor:

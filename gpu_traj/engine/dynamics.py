@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gpu_traj.algebra import TINY, dot
 from gpu_traj.engine.contract import spatial
+from gpu_traj.engine.phase import departure_states, has_phase, without_phase
 from gpu_traj.problem import Transfer
 
 R, V, M, LAMBDA_R, LAMBDA_V, LAMBDA_M = (
@@ -45,7 +46,8 @@ class Dynamics:
 
     def start(self, costates: Tensor) -> Tensor:
         one = costates.new_ones(len(costates), 1)
-        return torch.cat([self.departure.expand(len(costates), 6), one, spatial(costates), -one], 1)
+        states = departure_states(self.transfer, costates) if has_phase(costates) else self.departure
+        return torch.cat([states.expand(len(costates), 6), one, spatial(without_phase(costates)), -one], 1)
 
     def _field(self, r: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For each body: the offset from it [B, 2, 3], mass / distance^3, and 1 / distance^2."""

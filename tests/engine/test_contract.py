@@ -7,11 +7,12 @@ import numpy as np
 import oracle
 import pytest
 import torch
-from support import ARRIVING, DOP853, SHORT_ARCS, halo, normals, same, screen, tensor, times, titan
+from support import ARRIVING, DOP853, SHORT_ARCS, freed, halo, normals, same, screen, tensor, times, titan
 
 from gpu_traj.engine.contract import Integrator, Status, Weights, spatial
 from gpu_traj.engine.dynamics import dynamics_of
 from gpu_traj.engine.eager.engine import TorchEngine
+from gpu_traj.engine.phase import resized, with_phase
 from gpu_traj.search import act
 
 
@@ -132,6 +133,60 @@ def test_screening_matches_brute_force(engine, case):
         point = oracle.orbit(transfer)(found.coast_time.item())[:6] if transfer.target_period else transfer.target
         assert found.error.item() == pytest.approx(np.linalg.norm(y[:6] - point), abs=1e-9)
         assert found.mass.item() == pytest.approx(y[6], abs=1e-11)
+
+
+def test_a_window_of_no_width_scores_its_one_time(engine):
+    # Each row's last step starts on its switch. For some, that time plus the rest rounds to just below the end.
+    controls, time = tensor([[2.5, 0.3, -0.01, 0.2, 0.4, -0.2]]).repeat(32, 1), math.nextafter(0.234375, 1)
+    controls[:, act.SWITCHING] -= torch.arange(32) / 4000
+    costates, long_steps = act.to_costates(halo(), controls), Integrator("dop853", 0.0, 0.25)
+    flown = engine.fly(halo(), long_steps, costates, times(costates, time), "none", 1)
+    assert (flown.switch_times + (time - flown.switch_times) < time).any()
+
+    best = screen(engine, halo(), long_steps, costates, time, Weights(0.1, 1e-3, time))
+    assert best.shooting_time.tolist() == pytest.approx([time] * 32, abs=1e-15)
+    assert best.error.tolist() == pytest.approx([oracle.distance(halo(), y) for y in flown.y.numpy()], abs=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["planar", "spatial"])
+def test_a_phase_moves_the_departure_and_has_its_own_sensitivity(engine, kind):
+    transfer, costates = (titan(), tensor(SHORT_ARCS[:2])) if kind == "planar" else (halo(), SWITCHING[:2])
+    transfer = freed(transfer)
+    costates = with_phase(costates, tensor([0.3, -0.2]) * transfer.departure_period)
+    flown = engine.fly(transfer, DOP853, costates, times(costates, 0.6), "costates")
+    for row, found in zip(costates.numpy(), flown, strict=True):
+        assert np.abs(found.y.numpy() - oracle.fly(transfer, row, 0.6)[0]).max() < 1e-9
+        ahead, behind = (
+            np.column_stack([oracle.fly(transfer, row + size * unit, 0.6)[0] for unit in np.eye(len(row))])
+            for size in (1e-7, -1e-7)
+        )
+        differences = (ahead - behind) / 2e-7
+        assert (np.abs(found.sensitivity.numpy() - differences).max(0) < 1e-5 * np.abs(differences).max(0)).all()
+
+    weights = Weights(0.1, 1e-3, 0.2)
+    best = screen(engine, transfer, DOP853, costates[:1], 0.6, weights)
+    assert best.objective.item() == pytest.approx(
+        oracle.brute_force(transfer, costates[0].numpy(), 0.6, weights), abs=1e-7
+    )
+
+
+def test_phase_zero_is_the_departure_s_state_and_a_bad_phase_harms_no_other_row(engine):
+    transfer, plain = freed(titan()), tensor(SHORT_ARCS[:2])
+    mixed = with_phase(torch.cat([spatial(plain), SMOOTH, SMOOTH]), tensor([0, 0, 1, math.inf]))
+    flown = engine.fly(transfer, DOP853, mixed, times(mixed, 0.3))
+    assert flown.status.tolist() == [Status.FINE] * 3 + [Status.NOT_FINITE]
+    for costates in (plain, resized(plain, 5)):
+        assert same(flown[:2], engine.fly(transfer, DOP853, costates, times(costates, 0.3)))
+
+
+def test_a_departure_point_below_a_surface_is_an_impact(engine):
+    transfer = freed(halo())
+    costates = with_phase(SMOOTH.repeat(8, 1), torch.arange(8).double() * transfer.departure_period / 8)
+    starts = engine.fly(transfer, DOP853, costates, times(costates, 0.0)).y
+    distance = (starts[:, :3] - tensor([1 - transfer.mu, 0, 0])).norm(dim=1)
+    buried = replace(transfer, secondary_radius=distance.mean().item())
+    status = engine.fly(buried, DOP853, costates, times(costates, 0.0)).status
+    assert status.tolist() == torch.where(distance < distance.mean(), Status.IMPACT, Status.FINE).tolist()
 
 
 def test_screening_finds_a_perfect_hit(engine, integrator):

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from gpu_traj.algebra import dot
 from gpu_traj.engine.contract import (
     Columns,
     Flown,
@@ -25,6 +26,7 @@ from gpu_traj.engine.eager.screening import Screening
 from gpu_traj.engine.eager.smooth import SmoothDynamics
 from gpu_traj.engine.eager.stepper import Step
 from gpu_traj.engine.eager.tableaus import tableau
+from gpu_traj.engine.phase import has_phase
 from gpu_traj.problem import Transfer
 
 
@@ -39,11 +41,15 @@ class TorchEngine:
         switch_capacity: int = 0,
     ) -> Flown:
         dynamics = dynamics_of(transfer, costates.device)
-        flight = Flight(dynamics, integrator, dynamics.start(costates), time, stm=columns != "none")
-        flown = _flown(flight, dynamics, switch_capacity)
-        if columns == "costates":
-            return replace(flown, sensitivity=narrowed(flown.sensitivity[..., 7:13], costates.shape[1]).clone())
-        return flown
+        start = dynamics.start(costates)
+        flown = _flown(Flight(dynamics, integrator, start, time, stm=columns != "none"), dynamics, switch_capacity)
+        if columns != "costates":
+            return flown
+        slopes = [narrowed(flown.sensitivity[..., 7:13], costates.shape[1])]
+        if has_phase(costates):
+            along_orbit = dynamics.rates(start, torch.zeros_like(start[:, M]))[:, None, :6]
+            slopes.append(dot(flown.sensitivity[..., :6], along_orbit))
+        return replace(flown, sensitivity=torch.cat(slopes, -1))
 
     def fly_arcs(
         self,

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gpu_traj.engine.contract import Integrator, Status
 from gpu_traj.engine.dynamics import Dynamics
-from gpu_traj.engine.eager.guards import FUEL, SWITCH, guards, judge
+from gpu_traj.engine.eager.guards import FUEL, PRIMARY, SECONDARY, SWITCH, guards, judge
 from gpu_traj.engine.eager.stepper import Step
 from gpu_traj.engine.eager.tableaus import tableau
 
@@ -48,8 +48,10 @@ class Flight:
         self.switches = torch.zeros_like(self._end, dtype=torch.int64)
         self.steps = torch.zeros_like(self.switches)
         is_sane = (self.y.square() + self.f.square()).sum(1, keepdim=True).add(self._end).isfinite() & (self._end >= 0)
-        self.status = torch.where(is_sane, Status.FINE, Status.NOT_FINITE)
-        self.running = is_sane & (self._end > 0)
+        # The guards see only a fall through a surface, and a departure orbit may dip below one.
+        is_buried = (guards(dynamics, y, self.f, self.thrust)[0][:, PRIMARY : SECONDARY + 1] < 0).any(1, keepdim=True)
+        self.status = torch.where(is_sane, torch.where(is_buried, Status.IMPACT, Status.FINE), Status.NOT_FINITE)
+        self.running = (self.status == Status.FINE) & (self._end > 0)
         first = min(_FIRST_STEP, integrator.step) if integrator.tolerance else integrator.step
         self._free_step, self._retry_step = torch.full_like(self.time, first), torch.full_like(self.time, torch.inf)
 

@@ -17,6 +17,7 @@ from gpu_traj.engine.target import target_of
 from gpu_traj.problem import Transfer
 
 _SHORTLIST = 6
+_ROUNDED_DOWN = 1 - 4e-16  # kRoundedDown in kernels/screening.hpp
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -46,7 +47,7 @@ class Screening:
         step = taken.step
         time = torch.cat([taken.start_time, step.h], 1)
         mass = torch.cat([step.points[0][:, M], -step.h * step.thrust / self._exhaust_speed], 1)
-        counts = taken.accepted & (taken.start_time + step.h >= self._weights.earliest)
+        counts = taken.accepted & (taken.start_time + step.h >= _ROUNDED_DOWN * self._weights.earliest)
         self._recent.append((step.dense(), time, mass, taken.switches_before[:, 0], counts[:, 0]))
 
     def sift(self) -> Tensor:

@@ -11,7 +11,8 @@ from torch import Tensor
 from gpu_traj.engine.contract import Columns, Flown, Integrator, Screened, Shooting, Weights, narrowed, spatial
 from gpu_traj.engine.fused import cpu
 from gpu_traj.engine.fused.job import ALL_ROWS, PLANAR_ROWS, SPATIAL_ROWS, Job, Variant
-from gpu_traj.engine.target import STRIDE, target_of
+from gpu_traj.engine.phase import departure_states, has_phase, without_phase
+from gpu_traj.engine.target import STRIDE, departure_of, target_of
 from gpu_traj.problem import Transfer
 
 _DIMENSIONS = {10: 2, 14: 3}  # by the size of a node
@@ -40,8 +41,8 @@ class FusedEngine:
             switch_times=costates.new_full((rows, switch_capacity), math.nan),
             **_counters(costates),
         )
-        tensors = flown.tensors() | {"costates": spatial(costates), "time": time}
-        for dimensions, wanted in [(3, ALL_ROWS)] if count > 4 else _passes(transfer, width):
+        tensors = flown.tensors() | _departures(transfer, costates) | {"time": time}
+        for dimensions, wanted in [(3, ALL_ROWS)] if count > 5 else _passes(transfer, width):
             job = Job(wanted=wanted, columns=count, switch_capacity=switch_capacity)
             self._run(Variant(integrator.method, dimensions, "fly"), job, transfer, integrator, tensors)
         return flown
@@ -57,7 +58,7 @@ class FusedEngine:
     ) -> Screened:
         target, counters = target_of(transfer, costates.device), _counters(costates)
         score = costates.new_empty(len(costates), 5)
-        tensors = counters | {"costates": spatial(costates), "time": time, "cutoff": cutoff, "score": score}
+        tensors = counters | _departures(transfer, costates) | {"time": time, "cutoff": cutoff, "score": score}
         for dimensions, wanted in _passes(transfer, costates.shape[1]):
             job = Job(
                 wanted=wanted, prune=self.prune, intervals=target.intervals, spacing=target.spacing, **vars(weights)
@@ -126,11 +127,19 @@ class FusedEngine:
             self.launch(variant, job, device)
 
 
+def _departures(transfer: Transfer, costates: Tensor) -> dict[str, Tensor]:
+    """Six costates for each row and, if it has a phase, the barycentric state from which it leaves."""
+    tensors = {"costates": spatial(without_phase(costates))}
+    if has_phase(costates):
+        tensors["starts"] = departure_states(transfer, costates) + departure_of(transfer, costates.device).origin
+    return tensors
+
+
 def _passes(transfer: Transfer, width: int) -> list[tuple[int, int]]:
     """A planar row goes to the planar kernel whatever else is in its batch, so its result is always the same."""
     if not transfer.planar:
         return [(3, ALL_ROWS)]
-    return [(2, ALL_ROWS)] if width == 4 else [(2, PLANAR_ROWS), (3, SPATIAL_ROWS)]
+    return [(2, ALL_ROWS)] if width < 6 else [(2, PLANAR_ROWS), (3, SPATIAL_ROWS)]
 
 
 def _counters(costates: Tensor) -> dict[str, Tensor]:
