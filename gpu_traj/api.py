@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpu_traj.engine.contract import MAX_STEP, Integrator, Method, Weights, narrowed, spatial
+from gpu_traj.engine.contract import MAX_STEP, Integrator, Method, Weights
+from gpu_traj.engine.phase import phase_of, resized, with_phase, without_phase
 from gpu_traj.engine.selection import choose_engine
 from gpu_traj.errors import InputError
 from gpu_traj.limits import LONGEST_TIME, MOST_ROWS, MOST_STEPS
@@ -54,6 +55,7 @@ def propagate(
     """Fly costates [B, 6], or [B, 4] in a planar problem, from the departure for `time`, a number or [B].
 
     Results are float64 tensors on the costates' device. A row that fails gets a status and affects no other.
+    With a free departure, one more column may give each row's departure time, which is otherwise zero.
     `fixed_step` turns error control off; steps still end on switches.
     """
     transfer = as_transfer(problem)
@@ -95,9 +97,12 @@ def evaluate(
 
 @sharing_cores()
 def correct(problem: Transfer, costates: Any, engine: str = "fused") -> Solutions:
-    """Drive each row from its closest approach to the target. `within(1e-8)` of the result tells which got there."""
+    """Drive each row from its closest approach to the target. `within(1e-8)` of the result tells which got there.
+
+    With a free departure the departure time moves too, and the result's costates have it as their last column.
+    """
     transfer = as_transfer(problem)
-    rows = as_costates(transfer, costates)
+    rows = _freed(transfer, as_costates(transfer, costates))
     evaluator = Evaluator(transfer, choose_engine(engine, rows.device), Integrator("dop853"))
     return solved(evaluator, evaluator.for_nearness().screen(rows))
 
@@ -112,9 +117,11 @@ def as_transfer(problem: Transfer | Problem) -> Transfer:
 
 def as_costates(transfer: Transfer, costates: Any) -> Tensor:
     rows = _as_float64(costates, "costates")
-    if rows.ndim != 2 or rows.shape[1] not in ((4, 6) if transfer.planar else (6,)):
+    widths = (4, 6) if transfer.planar else (6,)
+    if rows.ndim != 2 or (without_phase(rows) if transfer.free_departure else rows).shape[1] not in widths:
         shapes = "[B, 6] or [B, 4]" if transfer.planar else "[B, 6], since the problem is spatial"
-        raise InputError(f"costates should have the shape {shapes}, not {list(rows.shape)}")
+        hint = "; one more column may give the departure time" if transfer.free_departure else ""
+        raise InputError(f"costates should have the shape {shapes}, not {list(rows.shape)}{hint}")
     if len(rows) > MOST_ROWS:
         raise InputError(f"{len(rows):,} costates are more than the limit of {MOST_ROWS:,} in one batch")
     return rows.contiguous()
@@ -138,10 +145,14 @@ def checked_seed(seed: Any) -> int:
     return int(seed)
 
 
-def fitted(transfer: Transfer, costates: Tensor) -> Tensor:
-    """Six-component costates as four, where they and the problem all lie in the plane."""
-    costates = spatial(costates)
-    return narrowed(costates, 4 if transfer.planar and not costates[:, 2::3].any() else 6)
+def fitted(transfer: Transfer, costates: Tensor, may_be_planar: bool = True) -> Tensor:
+    """Give costates the width of a run: four where they and the problem lie in the plane, or six, and any phase."""
+    is_planar = may_be_planar and transfer.planar and not resized(costates, 6)[:, 2::3].any()
+    return resized(costates, (4 if is_planar else 6) + transfer.free_departure)
+
+
+def _freed(transfer: Transfer, costates: Tensor) -> Tensor:
+    return with_phase(costates, phase_of(costates)) if transfer.free_departure else costates
 
 
 def _as_float64(values: Any, name: str) -> Tensor:

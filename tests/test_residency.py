@@ -86,13 +86,16 @@ def test_chains_read_only_once_in_a_logging_interval():
     assert reading_steps == [LOG_EVERY - 1]
 
 
-def test_the_corrector_and_the_carry_iterate_on_the_device():
+@pytest.mark.parametrize("width", [4, 5])
+def test_the_corrector_and_the_carry_iterate_on_the_device(width):
+    transfer = replace(titan(), free_departure=width == 5)
+    evaluator = replace(ON_META, transfer=transfer)
     with Watch():
-        start = ON_META.screen(act.carry(blank(8, 4), titan(), titan()))
+        start = evaluator.screen(act.carry(blank(8, width), transfer, transfer))
         now = corrector._flown(
-            ON_META, start.costates, start.shooting_time, start.coast_time, start.error < 1, blank(8)
+            evaluator, start.costates, start.shooting_time, start.coast_time, start.error < 1, blank(8)
         )
-        assert corrector._iterated(ON_META, now, 1e-10, hold_time=False).costates.device == META
+        assert corrector._iterated(evaluator, now, 1e-10, hold_time=False).costates.device == META
 
 
 def test_the_corrector_reads_once_in_four_iterations():

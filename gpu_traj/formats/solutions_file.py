@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from gpu_traj.engine.contract import Status, narrowed, spatial
+from gpu_traj.engine.contract import Status
+from gpu_traj.engine.phase import has_phase, resized, with_phase
 from gpu_traj.formats.storage import DamagedError, atomic
-from gpu_traj.inputs.costates import COSTATE_NAMES
+from gpu_traj.inputs.costates import COSTATE_NAMES, DEPARTURE_TIME
 from gpu_traj.problem import Transfer
 from gpu_traj.scoring.solutions import Solutions
 
@@ -27,25 +28,36 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]
         file.writelines(f"{','.join(map(str, row))}\n".encode() for row in rows)
 
 
+def columns_for(transfer: Transfer) -> list[str]:
+    return COLUMNS + [DEPARTURE_TIME] * transfer.free_departure
+
+
 def solution_rows(transfer: Transfer, solutions: Solutions) -> Iterable[list[object]]:
     for start in range(0, len(solutions), 50_000):
         part = solutions[start : start + 50_000]
         figures = [part.shooting_time, part.coast_time, part.error, part.objective, part.delta_v_m_s(transfer)]
-        numbers = torch.cat([spatial(part.costates), torch.stack([*figures, part.flight_days(transfer)], 1)], 1)
-        columns = (numbers, part.switches, part.hamiltonian(transfer), part.status, part.mass)
-        for values, switches, hamiltonian, status, mass in zip(*(column.tolist() for column in columns), strict=True):
-            yield [transfer.alpha, *values, switches, hamiltonian, _WORDS[status], mass]
+        numbers = torch.cat([resized(part.costates, 6), torch.stack([*figures, part.flight_days(transfer)], 1)], 1)
+        last = torch.stack([part.mass, part.departure_time] if transfer.free_departure else [part.mass], 1)
+        columns = (numbers, part.switches, part.hamiltonian(transfer), part.status, last)
+        for values, switches, hamiltonian, status, rest in zip(*(column.tolist() for column in columns), strict=True):
+            yield [transfer.alpha, *values, switches, hamiltonian, _WORDS[status], *rest]
 
 
 def write_solutions(path: Path, parts: Iterable[tuple[Transfer, Solutions]]) -> None:
-    write_csv(path, COLUMNS, (row for transfer, solutions in parts for row in solution_rows(transfer, solutions)))
+    parts = list(parts)
+    header = columns_for(parts[0][0]) if parts else COLUMNS
+    write_csv(path, header, (row for transfer, solutions in parts for row in solution_rows(transfer, solutions)))
 
 
-def read_numbers(path: Path, names: Sequence[str]) -> torch.Tensor:
-    """[rows, names] from a file that `write_csv` wrote, of any size. A status word becomes its number."""
+def read_numbers(path: Path, names: Sequence[str], optional: Sequence[str] = ()) -> torch.Tensor:
+    """[rows, names] from a file that `write_csv` wrote, of any size. A status word becomes its number.
+
+    Those of the `optional` columns that the file has come last.
+    """
     try:
         with path.open(encoding="utf-8-sig") as file, warnings.catch_warnings(action="ignore"):  # it may have no rows
             header = file.readline().strip().split(",")
+            names = [*names, *(name for name in optional if name in header)]
             words: Any = {header.index("status"): _WORDS.index} if "status" in names else None
             values = np.loadtxt(file, delimiter=",", usecols=[header.index(name) for name in names], converters=words)
     except OSError as error:
@@ -56,18 +68,19 @@ def read_numbers(path: Path, names: Sequence[str]) -> torch.Tensor:
 
 
 def read_rows(path: Path, device: torch.device) -> tuple[torch.Tensor, Solutions]:
-    """Each row's alpha, and the rows with six costates, in the file's order."""
+    """Each row's alpha, and the rows with six costates and any departure time, in the file's order."""
     figures = ["shooting_time", "coast_time", "error", "objective", "final_mass", "switches", "status"]
-    table = read_numbers(path, ["alpha", *COSTATE_NAMES, *figures]).to(device)
-    shooting_time, coast_time, error, objective, mass, switches, status = table[:, 7:].T
-    solutions = Solutions(
-        table[:, 1:7], shooting_time, coast_time, error, objective, mass, switches.long(), status.long()
-    )
+    table = read_numbers(path, ["alpha", *COSTATE_NAMES, *figures], [DEPARTURE_TIME]).to(device)
+    shooting_time, coast_time, error, objective, mass, switches, status, *phase = table[:, 7:].T
+    costates = with_phase(table[:, 1:7], *phase) if phase else table[:, 1:7]
+    solutions = Solutions(costates, shooting_time, coast_time, error, objective, mass, switches.long(), status.long())
     return table[:, 0], solutions
 
 
 def read_solutions(path: Path, width: int, device: torch.device) -> dict[float, Solutions]:
     """By alpha, in the file's order."""
     alphas, solutions = read_rows(path, device)
-    solutions = replace(solutions, costates=narrowed(solutions.costates, width))
+    if width % 2 and not has_phase(solutions.costates):
+        raise DamagedError(f"{path} has lost its column {DEPARTURE_TIME}")
+    solutions = replace(solutions, costates=resized(solutions.costates, width))
     return {alpha: solutions[alphas == alpha] for alpha in dict.fromkeys(alphas.tolist())}

@@ -8,12 +8,14 @@ from pydantic import Field
 from torch import Generator, Tensor
 
 from gpu_traj.batch import prefixed, section
+from gpu_traj.engine.phase import without_phase
 from gpu_traj.homotopy.density import TransferDensity, solutions_at
 from gpu_traj.inputs.document import Section
 from gpu_traj.limits import MOST_CHAINS, MOST_ITERATIONS
 from gpu_traj.samplers import GaussNewton, Hmc, Mala, Point, Rwm, Sampler
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import FEASIBLE, Solutions, no_solutions
+from gpu_traj.search.act import gathered
 
 HISTORY = ("objective", "error", "fuel", "shooting_time", "acceptance", "feasibility")
 LOG_EVERY = 10
@@ -61,7 +63,7 @@ class Chains:
     ) -> None:
         self.steps, self._settings, self._start, self._spread = settings.iterations, settings, position, spread
         self._density = TransferDensity(evaluator, settings.beta)
-        self._root = _covariance_root(position)
+        self._root = _covariance_root(gathered(evaluator.transfer, position))
         self._log_sigma = position.new_full((len(position),), math.log(settings.sigma))
         self._unrecorded = torch.full((len(position),), count_starts, device=position.device)
         self._pending: list[tuple[Solutions, Tensor]] = []
@@ -119,5 +121,5 @@ def _covariance_root(position: Tensor) -> Tensor:
     """Of the population, with a floor for one that has collapsed onto a few points."""
     centred = (position - position.nanmean(0)).nan_to_num(0.0, 0.0, 0.0)
     covariance = centred.T @ centred / len(position)
-    covariance.diagonal().add_(1e-10 * position.square().sum(1).nanmean())
+    covariance.diagonal().add_(1e-10 * without_phase(position).square().sum(1).nanmean())
     return torch.linalg.cholesky_ex(covariance).L

@@ -18,6 +18,7 @@ class TransferDensity:
 
     def __call__(self, position: Tensor, floor: Tensor | None = None, *, derivatives: bool = False) -> Point:
         scored = self.evaluator.screen(position, None if floor is None else -floor / self.beta)
+        position = scored.costates  # with any phase wrapped
         extra = torch.stack([value.double() for name, value in scored.tensors().items() if name != "costates"], 1)
         log_density, nothing = -self.beta * scored.objective, position[:, :0]
         if not derivatives:
@@ -35,6 +36,8 @@ class TransferDensity:
 
         width = arrival.miss.shape[1]
         across = torch.eye(width, dtype=torch.float64, device=arrival.miss.device) - without(arrival.target_rate, 0.0)
+        if self.evaluator.has_exact_time:
+            return across
         # On a coast the two times move the miss the same way, so the second direction fades out.
         return across - without((across @ arrival.rate[..., None])[..., 0], 0.01 * self.evaluator.transfer.thrust)
 

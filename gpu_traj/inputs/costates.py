@@ -1,6 +1,7 @@
 """A user's file of initial costates: delimited text or .npy."""
 
 import io
+import logging
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,7 +13,10 @@ from gpu_traj.inputs.table import parse_table
 from gpu_traj.inputs.text import decode, read_bytes
 from gpu_traj.limits import LARGEST_TABLE_BYTES, MOST_ROWS
 
+log = logging.getLogger(__name__)
+
 COSTATE_NAMES = [f"lambda_{kind}{axis}" for kind in "rv" for axis in "xyz"]
+DEPARTURE_TIME = "departure_time"
 IN_PLANE = [0, 1, 3, 4]
 
 
@@ -20,6 +24,19 @@ IN_PLANE = [0, 1, 3, 4]
 class CostateFile:
     costates: np.ndarray  # [rows, 6]
     alpha: np.ndarray | None  # [rows], where the file has that column
+    departure_time: np.ndarray | None = None  # likewise
+
+    def rows(self, free_departure: bool) -> np.ndarray:
+        """Give the costates as a problem takes them: for a free departure, followed by the departure time."""
+        time = np.zeros(len(self.costates)) if self.departure_time is None else self.departure_time
+        if free_departure:
+            return np.column_stack([self.costates, time])
+        if time.any():
+            log.warning(
+                'The column %s is ignored, since the departure is fixed; to use it, give [departure] phase = "free".',
+                DEPARTURE_TIME,
+            )
+        return self.costates
 
 
 def read_costates(path: Path) -> CostateFile:
@@ -42,14 +59,14 @@ def read_costates(path: Path) -> CostateFile:
         raise InputError(f"{path}: lambda_m should be -1 in every row; divide each row's costates by -lambda_m")
     is_spatial = "lambda_rz" in header or "lambda_vz" in header
     values = np.array(table.named(*(COSTATE_NAMES if is_spatial else [COSTATE_NAMES[i] for i in IN_PLANE])))
-    alpha = np.array(table.named("alpha"))[:, 0] if "alpha" in header else None
-    return CostateFile(_spatial(values, path), alpha)
+    extras = (np.array(table.named(name))[:, 0] if name in header else None for name in ("alpha", DEPARTURE_TIME))
+    return CostateFile(_spatial(values, path), *extras)
 
 
 def _canonical(heading: str) -> str | None:
     match = re.fullmatch(r"(?:lambda|lam|l|\u03bb)(?:(r|v)?([xyz])|(r|v)([0-3])|(m|mass))0?", heading)
     if match is None:
-        return "alpha" if heading == "alpha" else None
+        return {"alpha": "alpha", "departuretime": DEPARTURE_TIME}.get(heading)
     return "lambda_m" if match[5] else f"lambda_{match[1] or match[3] or 'r'}{match[2] or match[4]}"
 
 

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from gpu_traj.engine.contract import Engine, Weights
+from gpu_traj.errors import InputError
 from gpu_traj.pipeline.checkpoints import Checkpoints
-from gpu_traj.pipeline.settings import Settings
-from gpu_traj.problem import Problem
+from gpu_traj.pipeline.settings import ObjectiveSettings, Settings
+from gpu_traj.problem import Problem, Transfer
 from gpu_traj.problem.schema import ActRanges
 from gpu_traj.scoring.evaluator import Evaluator
-from gpu_traj.scoring.solutions import Solutions, no_solutions
+from gpu_traj.scoring.solutions import DAYS_ROUNDING, Solutions, no_solutions
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Context:
     engine: Engine
     checkpoints: Checkpoints
     alphas: list[float]
-    width: int  # of the costates
+    width: int  # of the costates, with the phase of a free departure
     kappa1: float
 
     @property
@@ -49,7 +50,11 @@ class Context:
         return self.settings.search.act or self.problem.definition.search.act
 
     def evaluator(self, alpha: float, windowed: bool = True) -> Evaluator:
-        """The user's window of flight times applies at the last stage alone, since days change with alpha."""
+        """Make the objective at one alpha.
+
+        The problem's flight times hold at every stage. The settings' window narrows them at the last stage alone,
+        since days change with alpha.
+        """
         transfer, objective = self.problem.at(alpha), self.settings.objective
         earliest, latest = 0.0, math.inf
         if windowed and alpha == self.alphas[-1]:
@@ -58,6 +63,26 @@ class Context:
         weights = Weights(self.kappa1, objective.kappa2, earliest)
         return Evaluator(
             transfer, self.engine, self.settings.integrator.integrator(), weights, latest, self.checkpoints.tally
+        )
+
+
+def check_window(transfer: Transfer, objective: ObjectiveSettings) -> None:
+    """Refuse a window in the settings that leaves none of the flight times that the last stage's problem allows."""
+    shortest, longest = transfer.min_shooting_time * transfer.days, transfer.max_shooting_time * transfer.days
+    low, high = objective.min_flight_days, objective.max_flight_days or math.inf
+    if transfer.has_exact_time:
+        if not low * (1 - DAYS_ROUNDING) <= longest <= high * (1 + DAYS_ROUNDING):
+            key, days = ("min_flight_days", low) if low > longest else ("max_flight_days", high)
+            raise InputError(
+                f"objective.{key} = {days:g} in the settings rules out the problem's exact flight time, "
+                f"{longest:.6g} days"
+            )
+    elif low >= longest:
+        raise InputError(f"objective.min_flight_days is past the longest flight, {longest:.6g} days")
+    elif high * (1 + DAYS_ROUNDING) < shortest:
+        raise InputError(
+            f"objective.max_flight_days = {high:g} in the settings is below the problem's shortest flight, "
+            f"search.min_flight_days = {shortest:.6g}"
         )
 
 

@@ -69,6 +69,9 @@ def _trained(
     if start is None:
         network.initialise(context.checkpoints.generator("network"))
     times = {alpha: part.shooting_time for alpha, part in data.items()}
+    if all(context.problem.at(alpha).has_exact_time for alpha in context.alphas):
+        # The time then follows from alpha, and a draw between two trained alphas would take it from the wrong one.
+        times = {alpha: torch.zeros_like(time) for alpha, time in times.items()}
     conditions = Conditions.of(times, context.alphas, start.conditions if start else None)
     condition = torch.cat([conditions.scaled(torch.full_like(time, alpha), time) for alpha, time in times.items()])
     vectors = model_vectors(model, [(context.problem.at(alpha), part.costates) for alpha, part in data.items()])

@@ -109,7 +109,5 @@ def new_network(settings: ModelSettings, dimension: int, device: torch.device) -
 def model_vectors(settings: ModelSettings, parts: list[tuple[Transfer, Tensor]]) -> Tensor:
     """The costates of several transfers in the model's coordinates."""
     centre = act.mean_angle(*max(parts, key=lambda part: len(part[1])))
-    is_act = settings.coordinates == "act"
-    return torch.cat(
-        [act.from_costates(transfer, costates, centre) if is_act else costates for transfer, costates in parts]
-    )
+    converted = act.from_costates if settings.coordinates == "act" else act.gathered
+    return torch.cat([converted(transfer, costates, centre) for transfer, costates in parts])

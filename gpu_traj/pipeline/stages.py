@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from gpu_traj.engine.contract import Weights
+from gpu_traj.engine.phase import without_phase
 from gpu_traj.homotopy.chains import HISTORY, Chains
 from gpu_traj.homotopy.passage import redrawn
 from gpu_traj.homotopy.weights import fitting_kappa1
@@ -15,6 +16,7 @@ from gpu_traj.pipeline.context import Context, Stage, task_name
 from gpu_traj.pipeline.learning import baseline_model
 from gpu_traj.pipeline.model import CostateModel
 from gpu_traj.scoring.solutions import FEASIBLE, Solutions
+from gpu_traj.search.act import gathered
 from gpu_traj.search.advice import nothing_found
 from gpu_traj.search.cold_start import FEW
 from gpu_traj.search.corrector import ARRIVED, converge
@@ -93,11 +95,12 @@ class Homotopy:
         samples, history, position = self._sample(alpha, self._starts(alpha, chains, archive))
 
         scored = samples[samples.objective.isfinite()]
-        best = best_in_bins(scored, scored.objective, refine.bins // (1 if is_last else 10) + 1, each=1)
+        exact_time = context.evaluator(alpha).has_exact_time
+        best = best_in_bins(scored, scored.objective, refine.bins // (1 if is_last else 10) + 1, 1, exact_time)
         corrected = context.checkpoints.solutions(
             task_name(alpha, "correct samples"), lambda _: converge(context.evaluator(alpha), best, 20)
         )
-        archive = archived(archive.joined(corrected[corrected.within(ARRIVED)]), refine.bins)
+        archive = archived(archive.joined(corrected[corrected.within(ARRIVED)]), refine.bins, exact_time)
         self.stages.append(Stage(alpha, attempts, archive, samples, history, position, draws))
         counts = int(samples.within(FEASIBLE).sum()), len(samples), len(front_of(archive))
         log.info("alpha %g: %d of %d samples feasible, %d on the front.", alpha, *counts)
@@ -124,7 +127,8 @@ class Homotopy:
         if not len(position):
             return samples, history, position
         if self.spread is None:
-            self.spread = position.std(0, correction=0).clamp(min=1e-5 * position.norm(dim=1).median())
+            least = 1e-5 * without_phase(position).norm(dim=1).median()
+            self.spread = gathered(context.problem.at(alpha), position).std(0, correction=0).clamp(min=least)
 
         for name, sampling in runs.items():
             if sampling.iterations:

@@ -51,11 +51,12 @@ def carried(context: Context, costates: Tensor, source: float, alpha: float, cor
 
 
 def carried_front(context: Context, archive: Solutions, source: float, alpha: float, name: str) -> Solutions:
-    """Those of another stage's best transfers that converge at this alpha. It counts as refinement."""
+    """Carry another stage's best transfers to this alpha, and keep those that converge. It counts as refinement."""
     refine = context.settings.refine
     if not refine.rounds:
         return context.nothing
-    arrived = carried(context, archived(archive, refine.tries // 2).costates, source, alpha, True, name)
+    best = archived(archive, refine.tries // 2, context.evaluator(source).has_exact_time)
+    arrived = carried(context, best.costates, source, alpha, True, name)
     return arrived[arrived.within(ARRIVED)]
 
 

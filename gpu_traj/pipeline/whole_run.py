@@ -155,10 +155,9 @@ class WholeRun:
         return (self.parent.tables[name] if self.parent else {}) | parts
 
     def _write(self, name: str, parts: dict[float, Solutions]) -> None:
-        at = self.context.problem.at
-        write_solutions(
-            self.folder / name, ((at(alpha), part) for alpha, part in self._with_parent(name, parts).items())
-        )
+        context = self.context
+        parts = self._with_parent(name, parts) or {context.alphas[0]: context.nothing}  # the problem sets the header
+        write_solutions(self.folder / name, ((context.problem.at(alpha), part) for alpha, part in parts.items()))
 
 
 def _timings(costs: dict[str, dict[str, float]]) -> dict[str, dict[str, float]]:

@@ -77,7 +77,10 @@ def clouds(run: Run) -> Figure | None:
     if not sets:
         return None
     figure, half = new_figure(12, 6.5), run.width // 2
-    axes, centre = figure.subplots(2, half), act.mean_angle(transfer, next(iter(sets.values())))
+    axes, centre = (
+        figure.subplots(2, half + transfer.free_departure),
+        act.mean_angle(transfer, next(iter(sets.values()))),
+    )
     for name, costates in sets.items():
         style: dict[str, Any] = {
             "color": BLUE if name == "MCMC" else ORANGE,
@@ -95,5 +98,10 @@ def clouds(run: Run) -> Figure | None:
             labelled(axes[1, i], *_ACT_NAMES[2 * i : 2 * i + 2]).plot(
                 controls[:, 2 * i], controls[:, 2 * i + 1], ".", **style
             )
+        if transfer.free_departure:
+            for panel, column in zip(axes[:, -1], (act.ANGLE, act.SWITCHING), strict=True):
+                labelled(panel, "departure time", _ACT_NAMES[column]).plot(
+                    plain[:, -1], controls[:, column], ".", **style
+                )
     axes[0, 0].legend(frameon=False, markerscale=5)
     return figure

@@ -8,7 +8,7 @@ import torch
 
 from gpu_traj.engine.contract import Engine, Integrator, Weights
 from gpu_traj.errors import InputError
-from gpu_traj.formats.solutions_file import COLUMNS, solution_rows, write_csv
+from gpu_traj.formats.solutions_file import columns_for, solution_rows, write_csv
 from gpu_traj.inputs.costates import read_costates
 from gpu_traj.limits import MOST_STAGES
 from gpu_traj.problem import load
@@ -41,15 +41,17 @@ def score_file(
     if len(np.unique(alphas)) > 10 * MOST_STAGES:
         raise InputError(f"{path} has more than the limit of {10 * MOST_STAGES:,} different alphas")
 
+    first = problem.at(0.0)
+    given = file.rows(first.free_departure)
     parts: list[Solutions] = []
     rows: dict[int, list[object]] = {}
     for transfer in [problem.at(value) for value in np.unique(alphas)]:
         places = np.flatnonzero(alphas == transfer.alpha)
-        costates = torch.from_numpy(file.costates[places]).to(device)
+        costates = torch.from_numpy(given[places]).to(device)
         evaluator = Evaluator(transfer, engine, Integrator("dop853"), weights)
         parts.append(
             solved(evaluator, evaluator.for_nearness().screen(costates)) if correct else evaluator.screen(costates)
         )
         rows |= dict(zip(places.tolist(), solution_rows(transfer, parts[-1]), strict=True))
-    write_csv(out, COLUMNS, (rows[place] for place in range(len(alphas))))
+    write_csv(out, columns_for(first), (rows[place] for place in range(len(alphas))))
     return parts[0].joined(*parts[1:])

@@ -10,7 +10,7 @@ from gpu_traj.engine.target import target_of
 from gpu_traj.errors import InputError, NothingFoundError
 from gpu_traj.problem import Transfer
 from gpu_traj.scoring.evaluator import Evaluator
-from gpu_traj.scoring.solutions import CONVERGED, FEASIBLE, Solutions
+from gpu_traj.scoring.solutions import CONVERGED, DAYS_ROUNDING, FEASIBLE, Solutions
 from gpu_traj.scoring.trajectory import Trajectory, trace
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,7 @@ def by_limit(transfer: Transfer, solutions: Solutions, max_days: float | None, m
     if not len(solutions):
         raise NothingFoundError(f"there is no converged transfer at alpha = {transfer.alpha:g} to choose from")
     days, delta_v = solutions.flight_days(transfer), solutions.delta_v_m_s(transfer)
-    allowed = (days <= (max_days or math.inf)) & (delta_v <= (max_delta_v or math.inf))
+    allowed = (days <= (max_days or math.inf) * (1 + DAYS_ROUNDING)) & (delta_v <= (max_delta_v or math.inf))
     if not allowed.any():
         raise NothingFoundError(
             f"no transfer at alpha = {transfer.alpha:g} is within that limit: "

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from gpu_traj.algebra import TINY, dot
 from gpu_traj.batch import Batch
-from gpu_traj.engine.contract import Engine, Flown, Integrator, Weights, narrowed
+from gpu_traj.engine.contract import Columns, Engine, Flown, Integrator, Weights, narrowed
+from gpu_traj.engine.phase import wrapped
 from gpu_traj.engine.target import target_of
 from gpu_traj.problem import Transfer
 from gpu_traj.scoring.solutions import Solutions
@@ -17,11 +18,11 @@ from gpu_traj.scoring.solutions import Solutions
 
 @dataclass(frozen=True)
 class Arrival(Batch):
-    """A flight's end beside the target. Vectors have as many components, d, as the costates."""
+    """A flight's end beside the target. Vectors have d = 4 or 6 components, and the costates w = d or d + 1 columns."""
 
     miss: Tensor  # [B, d], the flight's state less the target's
-    miss_slope: Tensor  # [B, d, d], its derivative in the costates: the paper's -G1
-    mass_slope: Tensor  # [B, d], the paper's -G2
+    miss_slope: Tensor  # [B, d, w], its derivative in the costates: the paper's -G1
+    mass_slope: Tensor  # [B, w], the paper's -G2
     rate: Tensor  # [B, d], of the flight's state
     target_rate: Tensor  # [B, d], zero for a single target state
 
@@ -50,7 +51,13 @@ class Evaluator:
 
     @property
     def window(self) -> tuple[float, float]:
-        return self.weights.earliest, min(self.latest, self.transfer.max_shooting_time)
+        """The earliest and the latest shooting time. Other limits narrow the problem's own, and never leave them."""
+        shortest, longest = self.transfer.min_shooting_time, self.transfer.max_shooting_time
+        return min(max(self.weights.earliest, shortest), longest), max(min(self.latest, longest), shortest)
+
+    @property
+    def has_exact_time(self) -> bool:
+        return self.window[0] == self.window[1]
 
     def for_nearness(self) -> Self:
         """With fuel all but ignored. Beside a large miss, counting it would favour doing nothing."""
@@ -70,12 +77,16 @@ class Evaluator:
         time = costates.new_full((len(costates),), self.window[1]) if latest is None else latest
         self.tally.add("flights", time)
         cutoff = torch.full_like(time, math.inf) if cutoff is None else cutoff
-        best = self.engine.screen(self.transfer, self.integrator, costates, time, self.weights, cutoff)
+        costates, weights = wrapped(self.transfer, costates), replace(self.weights, earliest=self.window[0])
+        best = self.engine.screen(self.transfer, self.integrator, costates, time, weights, cutoff)
+        if self.transfer.min_shooting_time:  # an engine meets the window's edges only to rounding
+            best = replace(best, shooting_time=best.shooting_time.clamp(*self.window))
         return Solutions(costates, **{name: value for name, value in best.tensors().items() if name != "steps"})
 
-    def fly(self, costates: Tensor, time: Tensor, sensitivities: bool) -> Flown:
+    def fly(self, costates: Tensor, time: Tensor, sensitivities: bool, switch_capacity: int = 0) -> Flown:
         self.tally.add("sensitivity_flights" if sensitivities else "flights", time)
-        return self.engine.fly(self.transfer, self.integrator, costates, time, "costates" if sensitivities else "none")
+        columns: Columns = "costates" if sensitivities else "none"
+        return self.engine.fly(self.transfer, self.integrator, costates, time, columns, switch_capacity)
 
     def arrival(self, scored: Solutions) -> Arrival:
         """Rows without a best point are not flown, and get NaN."""

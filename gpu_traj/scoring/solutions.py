@@ -8,15 +8,17 @@ from torch import Tensor
 from gpu_traj.batch import Batch
 from gpu_traj.engine.contract import Status
 from gpu_traj.engine.dynamics import dynamics_of
+from gpu_traj.engine.phase import phase_of
 from gpu_traj.problem import Transfer
 
 FEASIBLE = 5e-5
 CONVERGED = 1e-8
+DAYS_ROUNDING = 1e-14  # relative; days that go to natural units and back may come out a little off
 
 
 @dataclass(frozen=True)
 class Solutions(Batch):
-    costates: Tensor  # [B, 4] or [B, 6]
+    costates: Tensor  # [B, 4] or [B, 6]; with a free departure, the departure time is one more column
     shooting_time: Tensor
     coast_time: Tensor
     error: Tensor
@@ -24,6 +26,11 @@ class Solutions(Batch):
     mass: Tensor
     switches: Tensor
     status: Tensor
+
+    @property
+    def departure_time(self) -> Tensor:
+        """The time along the departure orbit from its state to where each row leaves; zero if that is fixed."""
+        return phase_of(self.costates)
 
     def within(self, error: float) -> Tensor:
         return (self.error < error) & (self.status == Status.FINE)

@@ -78,7 +78,8 @@ class ColdStart:
 
     def _search_broadly(self, tries: int, generator: Generator) -> None:
         """Correct close passes and blind starts, since neither suits every transfer, and narrow if too few arrive."""
-        settings, parents = self.settings, promising(self.known.joined(self.tried))
+        settings, exact_time = self.settings, self.evaluator.has_exact_time
+        parents = promising(self.known.joined(self.tried), exact_time)
         rough, effort = roughened(self.evaluator, self.known.costates, generator)
         passes = close_passes(rough, parents, settings.draws, tries // 2 + 1, generator)
         starts = passes.joined(blind_starts(rough, parents, tries * effort, generator))
@@ -86,7 +87,7 @@ class ColdStart:
         self._record_rough(tried, settings.draws)
         for _ in range(_GENERATIONS):
             pool = self.known.joined(self.tried)
-            if pool.within(ARRIVED).sum() < FEW and len(misses := near_misses(pool)):
+            if pool.within(ARRIVED).sum() < FEW and len(misses := near_misses(pool, exact_time)):
                 self._record_rough(*narrowed_on(rough, misses, tries, settings.iterations, generator))
 
     def _record(self, tried: Solutions, draws: int) -> None:

@@ -1,7 +1,7 @@
 """A batched Levenberg-Marquardt corrector that drives the miss to zero with minimum-norm steps.
 
-The unknowns are the costates and the shooting time. The coast time is not among them: after each
-flight it slides to the nearest point of the target, which costs no flight and absorbs the large,
+The unknowns are the costates, any departure phase, and the shooting time. The coast time is not among them:
+after each flight it slides to the nearest point of the target, which costs no flight and absorbs the large,
 harmless errors of phase.
 """
 
@@ -14,18 +14,20 @@ from torch import Tensor
 from gpu_traj.algebra import TINY, dot
 from gpu_traj.batch import Batch
 from gpu_traj.engine.contract import Status, narrowed
+from gpu_traj.engine.phase import has_phase, scales, wrapped
 from gpu_traj.engine.target import target_of
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import Solutions
+from gpu_traj.search.first_coast import first_coast_skipped
 
 TOLERANCE = 1e-10
 ARRIVED = 1e-9
 _READ_EVERY = 4  # iterations between asking the device whether any row is still at work
 _PATIENCE, _PROGRESS = 3, 0.9  # a row whose miss has not shrunk to this share in that many readings is given up
 _HOPELESS = 1e8  # and so is one whose damping has come to this
-# A step's length counts costates in this share of their norm, and time in this share of the shooting time.
+# A step's length counts costates in this share of their norm, and a phase in this share of a radian.
 _COSTATE_UNIT = 0.02
-_TIME_UNIT = 0.05
+_TIME_UNIT = 0.05  # and time in this share of the shooting time
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class _Iterate(Batch):
     shooting_time: Tensor
     coast_time: Tensor
     residual: Tensor  # [B, d] the miss
-    slope: Tensor  # [B, d, d + 1], in the costates and the shooting time
+    slope: Tensor  # [B, d, w + 1], in the w columns of the costates and the shooting time
     size: Tensor  # of the residual; infinite where the flight failed
     damping: Tensor
     mass: Tensor
@@ -81,7 +83,7 @@ def _is_active(now: _Iterate, tolerance: float) -> Tensor:
 
 
 def _iterated(evaluator: Evaluator, now: _Iterate, tolerance: float, hold_time: bool) -> _Iterate:
-    costate_unit = (_COSTATE_UNIT * now.costates.norm(dim=1, keepdim=True)).expand_as(now.costates)
+    costate_unit = _COSTATE_UNIT * scales(evaluator.transfer, now.costates)
     unit = torch.cat([costate_unit, (0.0 if hold_time else _TIME_UNIT) * now.shooting_time[:, None]], 1)
     step = _step(now, unit, evaluator.window)
     time = (now.shooting_time + step[:, -1]).clamp(*evaluator.window)
@@ -117,6 +119,7 @@ def _flown(
     evaluator: Evaluator, costates: Tensor, time: Tensor, coast_time: Tensor, wanted: Tensor, damping: Tensor
 ) -> _Iterate:
     width, target = costates.shape[1], target_of(evaluator.transfer, costates.device)
+    costates = wrapped(evaluator.transfer, costates)
     flown = evaluator.fly(costates, torch.where(wanted, time, 0.0), sensitivities=True)
     state = flown.y[:, :6] - target.origin
     coast_time = target.nearest_from(state, coast_time, slides=4)
@@ -139,8 +142,14 @@ def _flown(
 
 
 def converge(evaluator: Evaluator, start: Solutions, iterations: int = 40, hold_time: bool = False) -> Solutions:
-    """Correct each row, and then drop any final coast on the target: a transfer ends where it first arrives."""
+    """Correct each row, and then drop any final coast on the target: a transfer ends where it first arrives.
+
+    With a free departure it also leaves where it first thrusts. Neither takes it below the shortest flight allowed.
+    """
     corrected = correct(evaluator, start, iterations=iterations, hold_time=hold_time)
+    if has_phase(start.costates) and not evaluator.has_exact_time:
+        later = correct(evaluator, first_coast_skipped(evaluator, corrected, corrected.within(ARRIVED)), iterations=0)
+        corrected = later.where(later.within(ARRIVED), corrected)
     converged = corrected.within(ARRIVED)
     # A cut-off below zero ends a flight at its first look.
     screened = evaluator.screen(corrected.costates, torch.where(converged, corrected.objective + ARRIVED, -1.0))

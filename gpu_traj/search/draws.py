@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Generator, Tensor
 
+from gpu_traj.engine.phase import has_phase, scales, time_per_radian, without_phase
 from gpu_traj.problem import Transfer
 from gpu_traj.problem.schema import ActRanges
 from gpu_traj.randomness import log_uniform, normal, uniform
@@ -17,14 +18,16 @@ def blank(like: Tensor, rows: int) -> Tensor:
 
 
 def in_ranges(transfer: Transfer, ranges: ActRanges, like: Tensor, generator: Generator) -> Tensor:
-    low, high = like.new_tensor(list(ranges.model_dump().values())[: like.shape[1]]).T
+    """Draw costates uniformly from ranges of ACT coordinates, and any phase from the whole orbit."""
+    limits = list(ranges.model_dump().values())[: without_phase(like).shape[1]]
+    low, high = like.new_tensor(limits + [(0.0, 2 * math.pi)] * has_phase(like)).T
     return act.to_costates(transfer, low + (high - low) * uniform(like, generator))
 
 
 def broad(transfer: Transfer, like: Tensor, steered_share: float, generator: Generator) -> Tensor:
     """Draw costates of which a share thrust along or against the velocity, as a spiral does, and the rest anywhere.
 
-    Costates scale as 1 / c, since the engine switches where |lambda_v| = 1 / c.
+    Costates scale as 1 / c, since the engine switches where |lambda_v| = 1 / c. A phase is drawn from the whole orbit.
     """
     column, c = like[:, :1], transfer.exhaust_speed
     anywhere = normal(like, generator) * log_uniform(column, 0.5, 4.0, generator) / c
@@ -34,13 +37,16 @@ def broad(transfer: Transfer, like: Tensor, steered_share: float, generator: Gen
     steered[:, act.ANGLE] += math.pi * (uniform(column[:, 0], generator) < 0.5).double()
     steered[:, act.SWITCHING] = log_uniform(column[:, 0], 0.01, 3.0, generator) / c
     steered[:, act.SWITCHING_RATE] /= c
+    if has_phase(like):
+        steered[:, -1] = 2 * math.pi * uniform(column[:, 0], generator)
+        anywhere[:, -1] = steered[:, -1] * time_per_radian(transfer)
     return torch.where(uniform(column, generator) < steered_share, act.to_costates(transfer, steered), anywhere)
 
 
 def offspring(transfer: Transfer, costates: Tensor, generator: Generator) -> Tensor:
     """Add noise, from slight to large, to costates. Half also get a new S, which mostly changes the flight time."""
     size = log_uniform(costates[:, :1], 0.002, 0.5, generator)
-    shaken = costates + size * costates.norm(dim=1, keepdim=True) * normal(costates, generator)
+    shaken = costates + size * scales(transfer, costates) * normal(costates, generator)
     controls = act.from_costates(transfer, shaken)
     controls[:, act.SWITCHING] *= (0.7 * normal(size[:, 0], generator)).exp()
     return torch.where(uniform(size, generator) < 0.5, shaken, act.to_costates(transfer, controls))

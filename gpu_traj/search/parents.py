@@ -15,17 +15,17 @@ _MISS_SPANS, _MISSES_PER_SPAN = 16, 6
 _MOST_MISSES = 48  # the nearer half, when every span is full
 
 
-def near_misses(tried: Solutions) -> Solutions:
+def near_misses(tried: Solutions, exact_time: bool) -> Solutions:
     """Choose the failed tries that came nearest to the target, over a spread of flight times. Nearest first."""
     missed = distinct(tried[~tried.within(FEASIBLE) & tried.error.isfinite()])
-    near = best_in_bins(missed, missed.error, _MISS_SPANS, _MISSES_PER_SPAN)
+    near = best_in_bins(missed, missed.error, _MISS_SPANS, _MISSES_PER_SPAN, exact_time)
     return near[near.error.argsort(stable=True)[:_MOST_MISSES]]
 
 
-def promising(tried: Solutions) -> Solutions:
+def promising(tried: Solutions, exact_time: bool) -> Solutions:
     """Choose the cheapest transfers of each flight time, followed by the near misses."""
-    cheapest = cheapest_in_bins(tried[tried.within(FEASIBLE)], _TRANSFER_SPANS, _TRANSFERS_PER_SPAN)
-    return cheapest.joined(near_misses(tried))
+    cheapest = cheapest_in_bins(tried[tried.within(FEASIBLE)], _TRANSFER_SPANS, _TRANSFERS_PER_SPAN, exact_time)
+    return cheapest.joined(near_misses(tried, exact_time))
 
 
 def shaken(transfer: Transfer, parents: Solutions, count: int, generator: Generator) -> Solutions:

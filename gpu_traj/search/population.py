@@ -20,26 +20,32 @@ def time_bins(shooting_time: Tensor, bins: int) -> Tensor:
     return ((shooting_time - low) / (high - low + 1e-12) * bins).long().clamp(0, bins - 1)
 
 
-def best_in_bins(solutions: Solutions, cost: Tensor, bins: int, each: int) -> Solutions:
-    """Keep the `each` cheapest rows in each of `bins` even spans of flight time, and the fastest. Fastest first."""
+def best_in_bins(solutions: Solutions, cost: Tensor, bins: int, each: int, exact_time: bool = False) -> Solutions:
+    """Keep the `each` cheapest rows in each of `bins` even spans of flight time, and the fastest. Fastest first.
+
+    With an `exact_time` there is only one span, so spans of fuel keep the rows varied instead.
+    """
     if not len(solutions):
         return solutions
     ordered = solutions[cost.argsort(stable=True)]
-    place, order = time_bins(ordered.shooting_time, bins).sort(stable=True)
+    place, order = time_bins(ordered.mass if exact_time else ordered.shooting_time, bins).sort(stable=True)
     ordered, row = ordered[order], torch.arange(len(place), device=place.device)
     kept = ordered[(row - torch.searchsorted(place, place) < each) | (row == ordered.shooting_time.argmin())]
     return kept[kept.shooting_time.argsort(stable=True)]
 
 
-def cheapest_in_bins(solutions: Solutions, bins: int, each: int = 1) -> Solutions:
-    return best_in_bins(solutions, -solutions.mass, bins, each)
+def cheapest_in_bins(solutions: Solutions, bins: int, each: int = 1, exact_time: bool = False) -> Solutions:
+    return best_in_bins(solutions, -solutions.mass, bins, each, exact_time)
 
 
-def archived(solutions: Solutions, bins: int) -> Solutions:
+def archived(solutions: Solutions, bins: int, exact_time: bool = False) -> Solutions:
     """The front, thinned to `bins` spans of its own flight times, and the dominated transfers that lead a span of all.
 
     The front gets spans of its own because dominated transfers may take many times as long as any of its members.
+    With an `exact_time` the front is one transfer, and the others lead spans of fuel.
     """
+    if exact_time:
+        return cheapest_in_bins(solutions, bins, exact_time=True)
     front, leaders = front_of(solutions), cheapest_in_bins(solutions, bins)
     kept = cheapest_in_bins(front, bins).joined(leaders[~torch.isin(leaders.shooting_time, front.shooting_time)])
     return kept[kept.shooting_time.argsort(stable=True)]

@@ -40,7 +40,7 @@ def refine(evaluator: Evaluator, archive: Solutions, tries: int, bins: int, gene
     slides = slid(evaluator, _parents(front, archive, tries - jumps, generator), generator)
     jumpers = _parents(front, archive, max(jumps, 1), generator)
     offspring = slides.joined(jumped(evaluator, jumpers, archive.costates, generator))
-    return archived(archive.joined(offspring[offspring.within(ARRIVED)]), bins)
+    return archived(archive.joined(offspring[offspring.within(ARRIVED)]), bins, evaluator.has_exact_time)
 
 
 def _parents(front: Solutions, archive: Solutions, count: int, generator: Generator) -> Solutions:
@@ -61,7 +61,8 @@ class Refinement:
     steps: int
 
     def start(self, generator: Generator) -> None:
-        self.archive = archived(self.archive[self.archive.within(ARRIVED)], self.settings.bins)
+        converged = self.archive[self.archive.within(ARRIVED)]
+        self.archive = archived(converged, self.settings.bins, self.evaluator.has_exact_time)
 
     def step(self, index: int, generator: Generator) -> None:
         if not len(self.archive):

@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 import torch
-from torch import Generator
+from torch import Generator, Tensor
 
 from gpu_traj.algebra import TINY, dot
+from gpu_traj.engine.phase import scales, without_phase
 from gpu_traj.randomness import log_uniform, normal
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import Solutions
@@ -26,14 +27,16 @@ def slid(evaluator: Evaluator, parents: Solutions, generator: Generator) -> Solu
     parents = _ready_to_coast(evaluator, parents)
     arrival = evaluator.arrival(parents)
     tangent = arrival.target_rate / (dot(arrival.target_rate, arrival.target_rate) + TINY).sqrt()
-    J = arrival.miss_slope - tangent[..., None] * (tangent[:, None] @ arrival.miss_slope)
+    size = without_phase(parents.costates).norm(dim=1)
+    unit = scales(evaluator.transfer, parents.costates) / size[:, None]  # makes a phase count like a costate
+    J = (arrival.miss_slope - tangent[..., None] * (tangent[:, None] @ arrival.miss_slope)) * unit[:, None]
     stiffness = J.mT @ J
     stiffness.diagonal(dim1=1, dim2=2).add_(_RIDGE * J.square().sum((1, 2))[:, None] + TINY)
-    downhill = torch.linalg.solve_ex(stiffness, arrival.mass_slope).result  # the null direction outweighs the rest
-    downhill = downhill / (dot(downhill, downhill) + TINY).sqrt()
+    downhill = torch.linalg.solve_ex(stiffness, arrival.mass_slope * unit).result  # null directions outweigh the rest
+    downhill = unit * downhill / (dot(downhill, downhill) + TINY).sqrt()
 
     time = parents.shooting_time
-    length = log_uniform(time, *_LENGTHS, generator) * parents.costates.norm(dim=1)
+    length = log_uniform(time, *_LENGTHS, generator) * size
     delay = log_uniform(time, *_DELAYS, generator) * normal(time, generator)
     delay = (time + delay).clamp(*evaluator.window) - time
     moved = replace(
@@ -54,12 +57,16 @@ def _ready_to_coast(evaluator: Evaluator, parents: Solutions) -> Solutions:
     if not len(rows):
         return parents
     burning = parents[rows]
-    high = burning.costates
+
+    def in_place(costates: Tensor) -> Tensor:
+        return torch.cat([costates, burning.costates[:, costates.shape[1] :]], 1)  # a phase is not scaled
+
+    high = without_phase(burning.costates)
     primer = high[:, high.shape[1] // 2 :].norm(dim=1, keepdim=True)
     low = high / (evaluator.transfer.exhaust_speed * primer * _BELOW_SWITCHING)
     for _ in range(_BISECTIONS):
         middle = low * (high.norm(dim=1, keepdim=True) / low.norm(dim=1, keepdim=True)).sqrt()
-        mass = evaluator.fly(middle, burning.shooting_time, sensitivities=False).y[:, 6]
+        mass = evaluator.fly(in_place(middle), burning.shooting_time, sensitivities=False).y[:, 6]
         coasts = (mass > burning.mass + _MASS_NOISE)[:, None]
         low, high = torch.where(coasts, middle, low), torch.where(coasts, high, middle)
-    return parents.with_rows(rows, replace(burning, costates=low))
+    return parents.with_rows(rows, replace(burning, costates=in_place(low)))
