@@ -9,11 +9,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from gpu_traj.api import as_costates, checked_seed, fitted
-from gpu_traj.engine.contract import Weights, spatial
+from gpu_traj.engine.contract import Weights
 from gpu_traj.engine.distributed import working_on
 from gpu_traj.engine.selection import Machine, choose_machine
 from gpu_traj.errors import InputError, NothingFoundError
@@ -22,7 +21,7 @@ from gpu_traj.formats.storage import write_json
 from gpu_traj.inputs.costates import read_costates
 from gpu_traj.limits import MOST_CHAINS, MOST_ROWS, MOST_STAGES
 from gpu_traj.pipeline.checkpoints import Checkpoints
-from gpu_traj.pipeline.context import Context
+from gpu_traj.pipeline.context import Context, check_window
 from gpu_traj.pipeline.folder import claimed, record_machine, stored_appetite
 from gpu_traj.pipeline.monitor import Monitor
 from gpu_traj.pipeline.settings import Layer, Settings, listed, load_settings
@@ -76,7 +75,7 @@ def run(
     first, stages = resolved.homotopy.start, resolved.homotopy.stages
     alphas = _spaced(first, 1.0, stages) if problem.has_homotopy else [0.0]
     own = None if costates is None else _own_costates(problem, costates, alphas[0])
-    width = 6 if not problem.planar else 4 if own is None else own.shape[1]
+    width = (4 if problem.planar else 6) + problem.at(alphas[0]).free_departure if own is None else own.shape[1]
     origin = {"costates_sha256": None if own is None else hashlib.sha256(own.numpy().tobytes()).hexdigest()}
     plan = _Plan(problem, resolved, appetite, alphas, width, resolved.objective.kappa1 or Weights.kappa1, origin, own)
     return _execute(plan, Path(out), checked_seed(seed), machine)
@@ -194,22 +193,19 @@ def _check_plan(plan: _Plan) -> None:
             raise InputError(
                 f"{name}.burn_in = {run.burn_in} should be at most {run.iterations - spare} with these iterations"
             )
-    if settings.objective.min_flight_days >= last.max_shooting_time * last.days:
-        raise InputError(
-            f"objective.min_flight_days is past the longest flight, {last.max_shooting_time * last.days:.6g} days"
-        )
+    check_window(last, settings.objective)
     for alpha in alphas:
         problem.at(alpha)
 
 
 def _own_costates(problem: Problem, costates: Any, alpha: float) -> Tensor:
     """From a file with an alpha column, the rows nearest to the first stage."""
+    transfer = problem.at(alpha)
     if isinstance(costates, str | PathLike):
         file = read_costates(Path(costates))
         distance = None if file.alpha is None else abs(file.alpha - alpha)
-        costates = file.costates if distance is None else file.costates[~(distance > distance.min())]
-    transfer = problem.at(alpha)
+        costates = file.rows(transfer.free_departure)[slice(None) if distance is None else ~(distance > distance.min())]
     rows = as_costates(transfer, costates).cpu()
     if not 0 < len(rows) <= MOST_CHAINS:
         raise InputError(f"a run starts from 1 to {MOST_CHAINS:,} costates, not {len(rows):,}")
-    return (fitted(transfer, rows) if problem.planar else spatial(rows)).to(torch.float64)
+    return fitted(transfer, rows, problem.planar)

@@ -57,7 +57,7 @@ class Run:
         self.settings = validated(Settings, summary["settings"], path)
         self._definition = validated(ProblemFile, summary["problem"], path)
         self.alphas = [float(stage["alpha"]) for stage in summary["stages"]]
-        self.width, self.kappa1 = {4: 4, 6: 6}[summary["costates"]], float(summary["kappa1"])
+        self.width, self.kappa1 = {4: 4, 5: 5, 6: 6, 7: 7}[summary["costates"]], float(summary["kappa1"])
         self._counts = {
             name: {stage["alpha"]: stage[key]["count"] for stage in summary["stages"] if stage[key]["count"]}
             for name, key in ((FRONT, "front"), (SAMPLES, "samples"))
