@@ -11,6 +11,8 @@ from gpu_traj.problem.schema import ActRanges
 from gpu_traj.randomness import log_uniform, normal, uniform
 from gpu_traj.search import act
 
+_DRAWS_PER_UNMOVED = 4  # one in so many leaves from the departure's own state, since ranges may suit no other point
+
 
 def blank(like: Tensor, rows: int) -> Tensor:
     """Make an empty tensor of so many rows, as wide as `like` and on its device, to give draws their shape."""
@@ -18,10 +20,13 @@ def blank(like: Tensor, rows: int) -> Tensor:
 
 
 def in_ranges(transfer: Transfer, ranges: ActRanges, like: Tensor, generator: Generator) -> Tensor:
-    """Draw costates uniformly from ranges of ACT coordinates, and any phase from the whole orbit."""
+    """Draw costates uniformly from ranges of ACT coordinates, and most phases from the whole orbit."""
     limits = list(ranges.model_dump().values())[: without_phase(like).shape[1]]
     low, high = like.new_tensor(limits + [(0.0, 2 * math.pi)] * has_phase(like)).T
-    return act.to_costates(transfer, low + (high - low) * uniform(like, generator))
+    controls = low + (high - low) * uniform(like, generator)
+    if has_phase(like):
+        controls[::_DRAWS_PER_UNMOVED, -1] = 0.0
+    return act.to_costates(transfer, controls)
 
 
 def broad(transfer: Transfer, like: Tensor, steered_share: float, generator: Generator) -> Tensor:
