@@ -9,8 +9,10 @@ import torch
 from torch import Generator, Tensor
 
 from gpu_traj.diffusion.network import Denoiser
+from gpu_traj.diffusion.pieces import by_pieces, piece_rows
 from gpu_traj.diffusion.schedule import STEPS, alpha_bars
 from gpu_traj.randomness import normal
+from gpu_traj.threads import sharing_cores
 
 SamplerName = Literal["few-step", "ancestral", "ode"]
 Predictor = Callable[[Tensor, Tensor], Tensor]
@@ -19,6 +21,7 @@ FEW_STEPS = 40
 _CHUNK = 2048  # rows at a time on a CPU, so that the activations stay in its cache
 
 
+@sharing_cores()
 @torch.no_grad()
 def sample(
     network: Denoiser,
@@ -42,10 +45,12 @@ def sample(
 
 
 def _guided(network: Denoiser, condition: Tensor, guidance: float) -> Predictor:
-    known = torch.ones_like(condition[:, :1])
+    known, rows = torch.ones_like(condition[:, :1]), piece_rows(network)
 
     def predict(x: Tensor, alpha_bar: Tensor) -> Tensor:
-        alpha_bar = alpha_bar.expand_as(known)
+        return torch.cat(by_pieces(predict_piece, rows, x, alpha_bar.expand_as(known), condition, known))
+
+    def predict_piece(x: Tensor, alpha_bar: Tensor, condition: Tensor, known: Tensor) -> Tensor:
         noise = network(x, alpha_bar, condition, known)
         return (1 + guidance) * noise - guidance * network(x, alpha_bar, condition, 0 * known) if guidance else noise
 

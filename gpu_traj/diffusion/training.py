@@ -11,10 +11,12 @@ from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from gpu_traj.batch import prefixed, section
 from gpu_traj.diffusion.network import Denoiser
+from gpu_traj.diffusion.pieces import by_pieces, piece_rows
 from gpu_traj.diffusion.schedule import STEPS, alpha_bars
 from gpu_traj.inputs.document import Section
 from gpu_traj.limits import MOST_CHAINS, MOST_ITERATIONS
 from gpu_traj.randomness import normal, uniform
+from gpu_traj.threads import sharing_cores
 
 
 class TrainingSettings(Section):
@@ -38,12 +40,14 @@ class Training:
         self._widths = [z.shape[1], condition.shape[1], 1]
         self._alpha_bars = torch.tensor(alpha_bars(), dtype=torch.float64).to(z.device)
         self._parameters, self._averages = list(network.parameters()), list(self.average.parameters())
+        self._piece_rows = piece_rows(network)
         self._optimiser = torch.optim.Adam(self._parameters, betas=(0.9, 0.99), fused=not z.is_meta)
         self.losses = z.new_zeros(settings.steps, dtype=torch.float32)
 
     def start(self, generator: Generator) -> None:
         """There is nothing to prepare."""
 
+    @sharing_cores()
     def step(self, index: int, generator: Generator) -> None:
         settings = self._settings
         chosen = torch.randint(len(self._rows), (settings.batch,), generator=generator, device=self._rows.device)
@@ -52,15 +56,23 @@ class Training:
         alpha_bar, noise = self._alpha_bars[n], normal(z, generator)
         noisy = (alpha_bar.sqrt() * z + (1 - alpha_bar).sqrt() * noise).float()
         is_known = (uniform(weight, generator) >= settings.condition_dropout).float()
-        loss = (weight * (noise - self.network(noisy, alpha_bar, condition, is_known)).square()).mean()
+        batch = (weight / noise.numel(), noise, noisy, alpha_bar, condition, is_known)
+        total, *others = by_pieces(self._loss_and_gradients, self._piece_rows, *batch)
+        for other in others:
+            torch._foreach_add_(total, other)
+        loss, *gradients = total
+        for parameter, gradient in zip(self._parameters, gradients, strict=True):
+            parameter.grad = gradient
 
-        self._optimiser.zero_grad()
-        loss.backward()
         warm_up, decay = min(1.0, (index + 1) / 100), (1 + math.cos(math.pi * index / self.steps)) / 2
         self._optimiser.param_groups[0]["lr"] = settings.learning_rate * warm_up * decay
         self._optimiser.step()
         get_ema_multi_avg_fn(min(settings.ema, (index + 1) / (index + 10)))(self._averages, self._parameters, None)
-        self.losses[index] = loss.detach()
+        self.losses[index] = loss
+
+    def _loss_and_gradients(self, weight: Tensor, noise: Tensor, *inputs: Tensor) -> list[Tensor]:
+        loss = (weight * (noise - self.network(*inputs)).square()).sum()
+        return [loss.detach(), *torch.autograd.grad(loss, self._parameters)]
 
     def state(self) -> dict[str, Tensor]:
         moments = self._optimiser.state_dict()["state"]

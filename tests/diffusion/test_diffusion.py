@@ -1,7 +1,10 @@
+import copy
+
 import pytest
 import torch
 from support import normals, seeded, tensor
 
+from gpu_traj.diffusion import pieces
 from gpu_traj.diffusion.network import Denoiser
 from gpu_traj.diffusion.rewards import excess, rewards
 from gpu_traj.diffusion.sampling import sample
@@ -41,6 +44,23 @@ def test_the_null_condition_is_the_mixture_of_all_and_guidance_pushes_away_from_
     unconditional, guided = (sample(network, condition, BOUNDS, seeded(), guidance=w)[:, 1] for w in (-1.0, 3.0))
     assert (unconditional > 0).double().mean() == pytest.approx(0.5, abs=0.12)
     assert guided.mean() > sample(network, condition, BOUNDS, seeded())[:, 1].mean()
+
+
+def test_training_and_drawing_in_pieces_give_the_whole_s_answer_on_any_number_of_threads(network, threads, monkeypatch):
+    def draws(count):
+        threads(count)
+        student, generator = copy.deepcopy(network).requires_grad_(True), seeded()
+        training = Training(student, normals(99, 2), normals(99, 1), 1 + normals(99).abs(), TrainingSettings(batch=400))
+        training.step(0, generator)
+        gradients = [weights.grad.flatten() for weights in student.parameters()]
+        return torch.cat(
+            [training.losses[:1], *gradients, sample(network, torch.ones(400, 1), BOUNDS, generator)[:, 0]]
+        )
+
+    whole = draws(1)
+    monkeypatch.setattr(pieces, "_PRODUCTS", 0)
+    assert torch.equal(draws(1), draws(2))
+    assert torch.allclose(draws(2), whole, atol=1e-3, rtol=1e-3)
 
 
 def test_rewards_are_exponential_from_1_to_a_tenth_and_drop_the_worst():
