@@ -62,6 +62,11 @@ class Table:
         return self.columns([header.index(name) for name in names])
 
 
+def bare(heading: str) -> str:
+    """Strips a heading of its case, units and marks."""
+    return re.sub(r"[(\[].*?[)\]]|[\W_]", "", heading.lower())
+
+
 def parse_table(text: str, path: Path, canonical: Callable[[str], str | None]) -> Table:
     """`canonical` gives the standard name of a heading (lower case, without units or marks) that it knows."""
     if text.count("\n") > MOST_ROWS + 1000:
@@ -69,7 +74,7 @@ def parse_table(text: str, path: Path, canonical: Callable[[str], str | None]) -
     lines = [(index, line.strip(" ")) for index, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
 
     def names(cells: list[str]) -> list[str | None]:
-        return [canonical(re.sub(r"[(\[].*?[)\]]|[\W_]", "", cell.lower())) for cell in cells]
+        return [canonical(bare(cell)) for cell in cells]
 
     def known(cells: list[str]) -> int:
         return sum(name is not None for name in names(cells))
@@ -83,7 +88,7 @@ def parse_table(text: str, path: Path, canonical: Callable[[str], str | None]) -
     first = next((i for i, (_, cells) in enumerate(rows[:_TOP]) if _is_plain_numbers(cells)), _TOP)
     headers = [i for i, (_, cells) in enumerate(rows[:first]) if known(cells) >= 2 and not _is_data(cells)]
     if not headers:
-        return _without_header(rows, path)
+        return _without_header(rows, path, delimiter)
     top = max(headers, key=lambda i: (known(rows[i][1]), not _is_comment(rows[i][1])))
     cells = _headings(rows[top][1], delimiter)
     header = [name or cell for name, cell in zip(names(cells), cells, strict=True)]
@@ -91,7 +96,7 @@ def parse_table(text: str, path: Path, canonical: Callable[[str], str | None]) -
     if body and all(_UNIT.fullmatch(cell) for cell in body[0][1]):
         body = body[1:]
     # Spaces leave no trace of an empty cell, so there a short row would shift its columns.
-    return Table(path, header, _checked(body, len(header), path, exactly=delimiter == " "))
+    return Table(path, header, _checked(body, len(header), path, delimiter, exactly=delimiter == " "))
 
 
 def _headings(cells: list[str], delimiter: str) -> list[str]:
@@ -100,7 +105,7 @@ def _headings(cells: list[str], delimiter: str) -> list[str]:
     return (re.sub(r"\0[(\[][^)\]]*[)\]]", "", text) if delimiter == " " else text).split("\0")
 
 
-def _without_header(rows: list[Row], path: Path) -> Table:
+def _without_header(rows: list[Row], path: Path, delimiter: str) -> Table:
     first = next(
         (i for i, (_, cells) in enumerate(rows) if _is_data(cells) and 2 * _numbers(cells) > len(cells)), len(rows)
     )
@@ -110,7 +115,8 @@ def _without_header(rows: list[Row], path: Path) -> Table:
     width = len(body[0][1])
     if _has_numbered_columns(body):
         index = int(body[0][1][0] == "")
-        return Table(path, None, _checked([(line, cells[index:]) for line, cells in body[1:]], width - index, path))
+        body = [(line, cells[index:]) for line, cells in body[1:]]
+        return Table(path, None, _checked(body, width - index, path, delimiter))
 
     line, above = rows[first - 1] if first else (0, [""])
     if _is_comment(above):
@@ -120,7 +126,7 @@ def _without_header(rows: list[Row], path: Path) -> Table:
         body = [(line, above + [""] * (width - len(above))), *body]  # no title, but a damaged row
     elif len(above) == width:
         return Table(path, None, body, unknown_header=above)
-    return Table(path, None, _checked(body, width, path))
+    return Table(path, None, _checked(body, width, path, delimiter))
 
 
 def _has_numbered_columns(rows: list[Row]) -> bool:
@@ -179,12 +185,17 @@ def _check_quotes(rows: list[Row], delimiter: str, path: Path) -> None:
             raise InputError(f"{path}: a quotation mark that is not closed swallows the rows up to line {line}")
 
 
-def _checked(rows: list[Row], width: int, path: Path, exactly: bool = False) -> list[Row]:
+def _checked(rows: list[Row], width: int, path: Path, delimiter: str, exactly: bool = False) -> list[Row]:
     for line, cells in rows:
         if len(cells) > width:
+            is_split = delimiter == "," and not any("." in cell for cell in cells)
             raise InputError(
                 f"{path}, line {line}: {len(cells)} values where {width} were expected. "
-                "If numbers have decimal commas, separate the columns with semicolons"
+                + (
+                    "If numbers have decimal commas, separate the columns with semicolons"
+                    if is_split
+                    else "Give every column a heading, or remove the extra values, so that it is plain which is which"
+                )
             )
         if exactly and len(cells) < width:
             raise InputError(

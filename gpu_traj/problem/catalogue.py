@@ -1,123 +1,108 @@
-"""Downloads from JPL's Three-Body Periodic Orbit catalogue: the API's JSON or the web tool's CSV."""
+"""Choosing an orbit from a file of them."""
 
-import json
 import logging
-import re
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial import KDTree
 
 from gpu_traj.errors import InputError
-from gpu_traj.inputs.table import parse_table
-from gpu_traj.inputs.text import number, read_text
-from gpu_traj.limits import LARGEST_TABLE_BYTES
+from gpu_traj.orbits.closing import KERNEL
+from gpu_traj.orbits.measures import jacobi_constant
+from gpu_traj.problem.ballistic import OrbitError, secondary
+from gpu_traj.problem.figures import BODIES, Numbers, clearance, lowest_km, unit_of
+from gpu_traj.problem.orbit_files import STATE, Catalogue
 from gpu_traj.problem.schema import Orbit
-from gpu_traj.problem.transfer import SECONDS_PER_DAY
+from gpu_traj.problem.typed import LARGEST_NATURAL
 
 log = logging.getLogger(__name__)
 
-_STATE = ("x", "y", "z", "vx", "vy", "vz")
-_NOISE = 1e-10  # the catalogue prints a zero as the residual of its own corrector
+_NOISE = 1e-10  # JPL prints a zero as the residual of its own corrector
+_NEIGHBOURS = 12  # among which a row's two neighbours in its family are looked for
+_NEARLY = 0.01  # of a column's range: a branch that ends or turns back this near to a value matches it too
+_MOST_LISTED = 6
 
 
-@dataclass(frozen=True)
-class Catalogue:
-    path: Path
-    columns: dict[str, np.ndarray]
-    mu: float | None
-    distance_km: float | None
-    time_s: float | None
+def choose(catalogue: Catalogue, wanted: Orbit, table: str, system: Numbers) -> Orbit:
+    """Takes the row nearest to what a table asks for, and warns if other branches of the family match too."""
+    path, columns = catalogue.path, dict(catalogue.columns)
+    states, mu = np.column_stack([columns[name] for name in STATE]), catalogue.system.get("mu", system.get("mu"))
+    states[np.abs(states) < _NOISE] = 0.0
+    if "jacobi" not in columns and mu:
+        with np.errstate(all="ignore"):
+            columns["jacobi"] = np.array([jacobi_constant(state - secondary(mu), mu) for state in states])
+    key = next((key for key in ("id", "jacobi", "period", "closest_km", "branch") if key in wanted.given()), None)
+    if (key is None and len(states) > 1) or wanted.closest_km or wanted.branch:
+        raise InputError(f"{path} holds {len(states)} orbits; choose one by id, jacobi, period or period_days alone")
+    if key is not None and key not in columns:
+        raise InputError(f"{path} has no {key} column to choose by")
+    misses = columns[key] - getattr(wanted, key) if key else np.zeros(1)
+    row = int(np.abs(misses).argmin())
+    if key == "id" and misses[row]:
+        raise InputError(f"{path} has no orbit with id {wanted.id}; the nearest id is {columns['id'][row]:.0f}")
 
-    def choose(self, wanted: Orbit) -> tuple[Orbit, str]:
-        """The orbit that a problem file asks for, and a description of it."""
-        key = next((key for key in ("id", "jacobi", "period") if key in wanted.given()), None)
-        if key is None and len(self.columns["id"]) > 1:
-            raise InputError(f"{self.path} holds several orbits; choose one by id, jacobi, period or period_days")
-        if key is not None and key not in self.columns:
-            raise InputError(f"{self.path} has no {key} column to choose by")
-        row = int(np.abs(self.columns[key] - getattr(wanted, key)).argmin()) if key else 0
-        ids = self.columns["id"]
-        if key == "id" and ids[row] != wanted.id:
-            raise InputError(f"{self.path} has no orbit with id {wanted.id}; the nearest id is {ids[row]:.0f}")
-        if key is not None:
-            self._warn_if_beyond(key, getattr(wanted, key))
-        state = [float(self.columns[name][row]) for name in _STATE]
-        facts = [f"{name} {self.columns[name][row]:.8g}" for name in ("id", "jacobi", "period") if name in self.columns]
-        try:
-            orbit = Orbit(state=tuple(0.0 if abs(x) < _NOISE else x for x in state), period=self.columns["period"][row])
-        except ValueError:
-            raise InputError(f"{self.path}: the orbit with {facts[0]} is not in natural units") from None
-        return orbit, f"{self.path.name}, {', '.join(facts)}"
+    def facts(row: int) -> str:
+        return ", ".join(f"{name} {columns[name][row]:.8g}" for name in ("id", "jacobi", "period") if name in columns)
 
-    def _warn_if_beyond(self, key: str, value: float) -> None:
-        low, high = self.columns[key].min(), self.columns[key].max()
-        if not low - 1e-3 * abs(low) <= value <= high + 1e-3 * abs(high):
+    def orbit(row: int) -> Orbit:
+        with suppress(ValueError):
+            if np.abs(states[row]).max() <= LARGEST_NATURAL:
+                return Orbit(
+                    state=tuple(states[row].tolist()), period=float(columns["period"][row]), phase=wanted.phase
+                )
+        raise InputError(f"{path}: the orbit with id {columns['id'][row]:.8g} is not in natural units")
+
+    log.info("%s: %s, %s.", table, path.name, facts(row))
+    if key in ("jacobi", "period"):
+        _warn_if_beyond(path.name, key, getattr(wanted, key), columns[key])
+        if len(rows := _branches(states, misses)[:_MOST_LISTED]) > 1:
+            listing = "".join(f"\n  {facts(one)}{_remarks(orbit(one), system, mu)}" for one in rows)
             log.warning(
-                "%s = %.6g is outside %s, which covers %.6g to %.6g in natural units; the nearest orbit is taken.",
-                *(key, value, self.path.name, low, high),
+                "%s: several branches of %s match %s = %.8g:%s\nThe first is taken. Choose by id to be sure.",
+                *(table, path.name, key, getattr(wanted, key), listing),
             )
+    return orbit(row)
 
 
-def read_catalogue(path: Path) -> Catalogue:
-    text = read_text(path, LARGEST_TABLE_BYTES)
-    is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
-    columns, system = _from_json(text, path) if is_json else _from_table(text, path)
-    for name in (*_STATE, "period"):
-        if name not in columns:
-            raise InputError(f"{path}: the column {name} is missing; expected a file from JPL's orbit catalogue")
-    rows = len(columns["period"])
-    if not rows or not all(np.isfinite(column).all() for column in columns.values()) or columns["period"].min() <= 0:
-        raise InputError(f"{path}: the catalogue holds no orbits, or values that are not possible")
-    if not all(value is None or 0 < value < np.inf for value in system) or (system[0] or 0) > 0.5:
-        raise InputError(f"{path}: the mass ratio or a unit is not a possible value")
-    mu, distance_km, time_s = system
-    columns.setdefault("id", np.arange(rows, dtype=float))
-    return Catalogue(path, columns, mu, distance_km, time_s)
+def _warn_if_beyond(name: str, key: str, value: float, column: np.ndarray) -> None:
+    low, high = column.min(), column.max()
+    if not low - 1e-3 * abs(low) <= value <= high + 1e-3 * abs(high):
+        log.warning(
+            "%s = %.6g is outside %s, which covers %.6g to %.6g in natural units; the nearest orbit is taken.",
+            *(key, value, name, low, high),
+        )
 
 
-def _canonical(heading: str) -> str | None:
-    if match := re.fullmatch(r"(v?[xyz])0?", heading):
-        return match[1]
-    names = {"id": "id", "jacobi": "jacobi", "jacobiconstant": "jacobi", "period": "period", "massratio": "mu"}
-    return (names | {"perioddays": "period_days", "periodtu": "period"}).get(heading)
+def _branches(states: np.ndarray, misses: np.ndarray) -> list[int]:
+    """Finds the best row of each stretch of the family that reaches the value, best first.
+
+    JPL sorts by Jacobi constant, which interleaves the branches. The shortest tree through the states puts the rows
+    back in their family's order.
+    """
+    count, order = len(states), np.abs(misses).argsort(kind="stable")
+    distances, others = KDTree(states).query(states, range(1, min(_NEIGHBOURS, count) + 1))
+    own = np.arange(count).repeat(others.shape[1])
+    # A length of zero would be no link at all.
+    tree = minimum_spanning_tree(coo_array((distances.ravel() + _NOISE, (own, others.ravel())), (count, count))).tocoo()
+    links, rank = np.stack([tree.row, tree.col]), order.argsort()
+    better, worse = np.where(rank[links[0]] < rank[links[1]], links, links[::-1])
+    is_match = np.abs(misses) <= max(_NEARLY * np.ptp(misses), abs(misses[order[0]]))
+    is_match[better[misses[better] * misses[worse] <= 0]] = True
+    is_match[worse] = False
+    return order[is_match[order]].tolist()
 
 
-def _from_table(text: str, path: Path) -> tuple[dict[str, np.ndarray], list[float | None]]:
-    if re.search(r"\bv?[xyz]0?\s*\(km", text[:5000], re.IGNORECASE):
-        raise InputError(f"{path}: the states are in km; download the catalogue in natural units (LU, TU)")
-    # JPL's headings become single words, so that they survive in a file whose columns are set apart by spaces.
-    text = re.sub(r"(?i)(period) *\((days)\)|(jacobi|stability|mass) (constant|index|ratio)", r"\1\3_\2\4", text)
-    table = parse_table(text, path, _canonical)
-    if table.header is None:
-        raise InputError(f"{path}: no header line names the columns x0, y0, z0, vx0, vy0, vz0 and Period")
-    names = [name for name in (*_STATE, "id", "jacobi", "period", "period_days", "mu") if name in table.header]
-    columns = dict(zip(names, np.array(table.named(*names)).reshape(-1, len(names)).T, strict=True))
-    first = {name: float(column[0]) for name, column in columns.items() if len(column)}
-    has_unit = first.get("period") and first.get("period_days")
-    return columns, [
-        first.get("mu"),
-        None,
-        first["period_days"] * SECONDS_PER_DAY / first["period"] if has_unit else None,
-    ]
-
-
-def _from_json(text: str, path: Path) -> tuple[dict[str, np.ndarray], list[float | None]]:
-    def value(item: Any) -> float:
-        found = number(str(item))
-        if found is None:
-            raise ValueError(f"{item!r} is not a number")
-        return found
-
+def _remarks(orbit: Orbit, system: Numbers, mu: float | None) -> str:
+    """Gives a row's period in days, and whether it clears the bodies."""
+    if not (mu and system.keys() >= {"distance_km", "time_s"}):
+        return ""
+    days = f" ({(orbit.period or 0) * unit_of('period_days', system):.5g} days)"
+    if not any(lowest_km(body, system) for body in BODIES):
+        return days
     try:
-        answer = json.loads(text)
-        names = [_canonical(name.strip().lower()) for name in answer["fields"]]
-        rows = [dict(zip(names, row, strict=True)) for row in answer["data"]]
-        columns = {name: np.array([value(row[name]) for row in rows]) for name in names if name}
-        system = answer.get("system", {})
-        return columns, [value(system[key]) if key in system else None for key in ("mass_ratio", "lunit", "tunit")]
-    except KeyError as error:
-        raise InputError(f"{path}: {error} is missing; expected an answer of JPL's periodic orbit API") from None
-    except (ValueError, TypeError, AttributeError, RecursionError) as error:
-        raise InputError(f"{path}: not an answer of JPL's periodic orbit API: {error}") from None
+        fault = clearance([KERNEL.traced(np.array(orbit.state), orbit.period or 0, mu)], system)[0]
+    except OrbitError:
+        fault = "falls into a body"
+    return f"{days}, {fault or 'clears the bodies'}"

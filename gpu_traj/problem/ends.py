@@ -1,6 +1,5 @@
 """The departure and the target as functions of alpha."""
 
-import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -8,17 +7,19 @@ import numpy as np
 
 from gpu_traj.errors import InputError
 from gpu_traj.orbits.blending import between, continued
+from gpu_traj.orbits.closing import check_near
 from gpu_traj.orbits.dro_crossing import distant_retrograde
+from gpu_traj.orbits.names import read_name
 from gpu_traj.orbits.orbit import ClosedOrbit, Corrector
+from gpu_traj.orbits.version_1 import VERSION_1
 from gpu_traj.problem.ballistic import OrbitError
+from gpu_traj.problem.figures import Numbers
+from gpu_traj.problem.members import Chosen, chosen, moved
 from gpu_traj.problem.record import KEYS, Known, StateAndPeriod
 from gpu_traj.problem.schema import End, Orbit, ProblemFile
+from gpu_traj.problem.typed import check_state, closed_as_typed
 
-log = logging.getLogger(__name__)
-
-# A typed state that moves further than this, or than this share of the orbit's size, has found some other orbit.
-_LARGEST_MOVE, _LARGEST_RELATIVE_MOVE = 0.02, 0.1
-_LARGEST_PERIOD_CHANGE = 0.05
+_GOES_WITH = {"family": ("period", "jacobi", "closest_km", "branch"), "state": ("period",), "dro_crossing": ()}
 
 
 def line(start: Any, end: Any, alpha: float) -> Any:
@@ -30,11 +31,12 @@ class Ends:
     """Closes each orbit once. `system` gives the numbers of [system] at an alpha."""
 
     def __init__(
-        self, definition: ProblemFile, system: Callable[[float], dict[str, float]], corrector: Corrector, known: Known
+        self, definition: ProblemFile, system: Callable[[float], Numbers], corrector: Corrector, known: Known
     ) -> None:
         self.known, self._stored = known, set(known)
         self._definition, self._system, self._corrector = definition, system, corrector
         self._closed: dict[tuple[Orbit, float], ClosedOrbit] = {}
+        self._chosen: dict[str, Chosen] = {}
 
     def at(self, alpha: float) -> tuple[StateAndPeriod, ...]:
         """Gives the departure and the target."""
@@ -46,16 +48,14 @@ class Ends:
         start: Orbit = getattr(self._definition, key)
         end: Orbit | None = getattr(self._definition.end or End(), key)
         for name, orbit in ((key, start), (f"end.{key}", end or start)):
-            others = orbit.given().keys() - {"state", "period", "dro_crossing", "phase"}
-            if not (orbit.state or orbit.dro_crossing) or others:
-                raise InputError(
-                    f"{name}: give state (with period for an orbit), dro_crossing, or catalogue with a choice"
-                )
+            _check_keys(orbit, name)
         try:
             state, period = self._blended(key, start, end, alpha)
         except OrbitError as error:
             raise InputError(f"the {key} orbit does not close: {error}. Check its state and period, and mu") from None
-        return tuple(float(x) for x in state), period
+        found = tuple(float(x) for x in state)
+        check_state(found, key, self._system(alpha))
+        return found, period
 
     def _blended(self, key: str, start: Orbit, end: Orbit | None, alpha: float) -> tuple[np.ndarray, float | None]:
         last, mu = end or start, self._system(alpha)["mu"]
@@ -64,9 +64,12 @@ class Ends:
             if not 0 < crossing < 1:
                 raise InputError(f"{key}.dro_crossing = {crossing:g} should be between 0 and 1")
             return distant_retrograde(crossing, mu)
-        if not (start.period or start.dro_crossing or last.period or last.dro_crossing):
+        if start.family and last.family and read_name(start.family).whole == read_name(last.family).whole:
+            orbit = self._along_family(key, start, end, alpha)
+            return orbit.state, orbit.period
+        if not (start.is_periodic or last.is_periodic):
             return line(np.array(start.state), np.array(last.state), alpha), None
-        if not ((start.period or start.dro_crossing) and (last.period or last.dro_crossing)):
+        if not (start.is_periodic and last.is_periodic):
             raise InputError(f"{key} and end.{key} should both have a period, or neither")
 
         orbit = self._closed_orbit(start, key, 0.0)
@@ -82,6 +85,21 @@ class Ends:
                 ) from None
         return orbit.state, orbit.period
 
+    def _along_family(self, key: str, start: Orbit, end: Orbit | None, alpha: float) -> ClosedOrbit:
+        first = self._member(start, key, 0.0)
+        last = self._member(end, f"end.{key}", 1.0) if end and alpha else first
+        if alpha == 0 or (end and alpha == 1) or (last is first and self._system(alpha) == self._system(0.0)):
+            return last.orbit
+        try:
+            return moved(first, last, alpha, self._system(alpha), self._system(1.0))
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+
+    def _member(self, named: Orbit, key: str, alpha: float) -> Chosen:
+        if key not in self._chosen:
+            self._chosen[key] = chosen(named, key, self._system(alpha))
+        return self._chosen[key]
+
     def _closed_orbit(self, typed: Orbit, key: str, alpha: float) -> ClosedOrbit:
         system = self._system(alpha)
         mu = system["mu"]
@@ -91,25 +109,23 @@ class Ends:
                 closed = self._corrector.traced(np.array(state), period or 0.0, mu)
             elif typed.dro_crossing:
                 closed = self._corrector.traced(*distant_retrograde(typed.dro_crossing, mu), mu)
+            elif typed.family:
+                member = self._member(typed, key, alpha).orbit
+                closed = self._corrector.traced(member.state, member.period, mu)
+            elif self._corrector is VERSION_1:
+                guess = VERSION_1.traced(np.array(typed.state), typed.period or 0.0, mu)
+                closed = check_near(VERSION_1.close(guess), guess.state, guess.period)
             else:
-                closed = _corrected(self._corrector, typed, key, system)
+                closed = closed_as_typed(typed.state or (), typed.period or 0.0, key, system)
             self._closed[typed, mu] = closed
         return self._closed[typed, mu]
 
 
-def _corrected(corrector: Corrector, typed: Orbit, key: str, system: dict[str, float]) -> ClosedOrbit:
-    guess = corrector.traced(np.array(typed.state), typed.period or 0.0, system["mu"])
-    orbit = corrector.close(guess)
-    move, change = float(np.linalg.norm(orbit.state - guess.state)), orbit.period - guess.period
-    size = float(np.linalg.norm(np.ptp(orbit.nodes, axis=0)))
-    if size < max(min(move, _LARGEST_MOVE), 1e-9):
-        raise OrbitError("it shrinks to an equilibrium point, which is a state without a period")
-    if move > min(_LARGEST_MOVE, _LARGEST_RELATIVE_MOVE * size) or abs(change) > _LARGEST_PERIOD_CHANGE * guess.period:
-        raise OrbitError(f"the nearest periodic orbit is {move:.2g} away and has period {orbit.period:.6g}")
-    if orbit is not guess:
-        km, km_s = np.linalg.norm((orbit.state - guess.state).reshape(2, 3), axis=1) * system["distance_km"]
-        log.warning(
-            "%s: closing the orbit moved its state by %.1e (%.4g km, %.3g m/s) and its period by %+.1e.",
-            *(key, move, km, 1000 * km_s / system["time_s"], change),
+def _check_keys(orbit: Orbit, name: str) -> None:
+    source = next((key for key in _GOES_WITH if key in orbit.given()), None)
+    if source is None:
+        raise InputError(
+            f"{name}: give family or catalogue with a choice, state (with period for an orbit), or dro_crossing"
         )
-    return orbit
+    if others := orbit.given().keys() - {source, "phase", *_GOES_WITH[source]}:
+        raise InputError(f"{name}: {' and '.join(sorted(others))} cannot go with {source}")

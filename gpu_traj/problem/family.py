@@ -5,10 +5,12 @@ from typing import Any, Self
 
 from gpu_traj.errors import InputError
 from gpu_traj.limits import LONGEST_TIME
+from gpu_traj.orbits.closing import KERNEL
 from gpu_traj.orbits.orbit import Corrector
 from gpu_traj.orbits.version_1 import VERSION_1
 from gpu_traj.problem.ends import Ends, line
-from gpu_traj.problem.record import KEYS, Known, read_record, record_of
+from gpu_traj.problem.figures import BODIES, lowest_km
+from gpu_traj.problem.record import Known, read_record, record_of
 from gpu_traj.problem.schema import Alternatives, End, ProblemFile, Search
 from gpu_traj.problem.transfer import SECONDS_PER_DAY, Transfer
 
@@ -19,12 +21,12 @@ class Problem:
     """A family of transfers. Every number runs linearly from the file's value at alpha = 0 to `[end]`'s at 1."""
 
     def __init__(
-        self, definition: ProblemFile, source: str, corrector: Corrector = VERSION_1, known: Known | None = None
+        self, definition: ProblemFile, source: str, corrector: Corrector = KERNEL, known: Known | None = None
     ) -> None:
         self.definition = definition
         self._source = source
         self._transfers: dict[float, Transfer] = {}
-        self._ends = Ends(definition, self._system, corrector, known or {})
+        self._ends = Ends(definition, self.system_at, corrector, known or {})
         self.at(0.0)
         self.at(1.0 if self.has_homotopy else 0.0)
 
@@ -68,7 +70,7 @@ class Problem:
 
     def _transfer(self, alpha: float) -> Transfer:
         file, end = self.definition, self.definition.end or End()
-        system = self._system(alpha)
+        system = self.system_at(alpha)
         mu, distance_km, time_s = (_required(system, "system", key) for key in ("mu", "distance_km", "time_s"))
         if mu > 0.5:
             raise InputError(f"system.mu = {mu:g} should be in (0, 0.5]")
@@ -82,16 +84,10 @@ class Problem:
         search = _blend(Search(**file.search.model_dump(exclude={"act"})), end.search, alpha)
         shortest, longest = _flight_times(search, SECONDS_PER_DAY / time_s)
 
-        altitude = system.get("min_altitude_km", 0.0)
-        radii_km = [system.get(f"{body}_radius_km", 0.0) for body in ("primary", "secondary")]
-        if altitude and not any(radii_km):
+        radii = [lowest_km(body, system) / distance_km for body in BODIES]
+        if system.get("min_altitude_km") and not any(radii):
             raise InputError("system.min_altitude_km needs secondary_radius_km, primary_radius_km or a named system")
-        radii = [(radius + altitude) / distance_km if radius > 0 else 0.0 for radius in radii_km]
-        for key in KEYS:
-            _check_outside(getattr(file, key).state if alpha == 0 else None, key, mu, radii, distance_km)
         (departure, departure_period), (target, target_period) = self._ends.at(alpha)
-        _check_outside(departure, "departure", mu, radii, distance_km)
-        _check_outside(target, "target", mu, radii, distance_km)
         free_departure = self._is_free("departure", departure_period, default=False)
         free_target = self._is_free("target", target_period, default=target_period is not None)
         return Transfer(
@@ -125,7 +121,8 @@ class Problem:
             raise InputError(f'{key}.phase = "free" needs an orbit to move along; give {key}.period too')
         return is_free
 
-    def _system(self, alpha: float) -> dict[str, float]:
+    def system_at(self, alpha: float) -> dict[str, float]:
+        """Gives the numbers of [system] at an alpha."""
         return _blend(self.definition.system, (self.definition.end or End()).system, alpha)
 
 
@@ -169,14 +166,3 @@ def _flight_times(search: dict[str, float], day: float) -> tuple[float, float]:
             f"search.min_flight_days = {shortest / day:g} is past the longest flight, {longest / day:g} days"
         )
     return shortest, longest
-
-
-def _check_outside(
-    state: tuple[float, ...] | None, key: str, mu: float, radii: list[float], distance_km: float
-) -> None:
-    for body, x, radius in zip(("primary", "secondary"), (-mu, 1.0 - mu), radii, strict=True):
-        if state and (distance := math.dist(state[:3], (x, 0.0, 0.0))) <= max(radius, 1e-9):
-            raise InputError(
-                f"{key}.state is inside the {body}: {distance * distance_km:.6g} km from its centre, "
-                f"where its radius with any minimum altitude is {radius * distance_km:.6g} km"
-            )

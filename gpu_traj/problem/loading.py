@@ -2,7 +2,9 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,18 +13,25 @@ import numpy as np
 
 from gpu_traj.errors import InputError
 from gpu_traj.inputs.document import nearest, normalised, read_toml, validated
-from gpu_traj.problem import ballistic
-from gpu_traj.problem.catalogue import Catalogue, read_catalogue
+from gpu_traj.orbits.closing import KERNEL
+from gpu_traj.orbits.names import read_name
+from gpu_traj.problem.catalogue import choose
 from gpu_traj.problem.family import Problem
+from gpu_traj.problem.figures import clearance
+from gpu_traj.problem.orbit_files import Catalogue, read_catalogue
+from gpu_traj.problem.periods import with_period
+from gpu_traj.problem.record import KEYS
 from gpu_traj.problem.schema import End, Orbit, ProblemFile, System
-from gpu_traj.problem.systems import SYSTEMS
-from gpu_traj.problem.transfer import SECONDS_PER_DAY, Transfer
+from gpu_traj.problem.systems import SAME_SYSTEM, SYSTEMS, system_like
 
 log = logging.getLogger(__name__)
 
 BUILT_IN = Path(__file__).parent / "builtin"
 _DICTIONARY = Path("problem")  # stands for the file in messages, and gives the default name
-_SAME_SYSTEM = 0.02  # relative difference in mu; Sun-Earth with and without the Moon differ by 1.7%
+_SAME_NUMBER = 1e-3  # a catalogue's mu or radius is then that of a named system, to other digits
+_UNITS = ("mu", "distance_km", "time_s")
+
+Reader = Callable[[str], Catalogue]
 
 
 def load(problem: str | PathLike[str] | Mapping[str, Any]) -> Problem:
@@ -45,15 +54,16 @@ def load(problem: str | PathLike[str] | Mapping[str, Any]) -> Problem:
 def _loaded(tables: dict[str, Any], path: Path) -> Problem:
     file = validated(ProblemFile, tables, path)
     end = file.end or End()
-    is_defined = file.system.given().keys() & {"name", "mu", "distance_km", "time_s"}
-    system = _with_constants(file.system if is_defined else _system_of_catalogue(file, path).changed_by(file.system))
-    end_system = _with_constants(end.system) if end.system else None
-    start_parts = {key: _written_out(getattr(file, key), key, system, path) for key in ("departure", "target")}
+    read = cache(lambda name: read_catalogue(path.parent / Path(name).expanduser()))
+    is_defined = file.system.given().keys() & {"name", *_UNITS}
+    system = (file.system if is_defined else _system_of_catalogue(file, path, read).changed_by(file.system)).in_full()
+    end_system = end.system.in_full() if end.system else None
+    start_parts = {key: _written_out(getattr(file, key), key, system, path, read) for key in KEYS}
     end_parts = {
         key: _written_out(
-            _inheriting(getattr(end, key), getattr(file, key)), f"end.{key}", system.changed_by(end_system), path
+            _inheriting(getattr(end, key), getattr(file, key)), f"end.{key}", system.changed_by(end_system), path, read
         )
-        for key in ("departure", "target")
+        for key in KEYS
         if getattr(end, key) and getattr(end, key).given()
     }
     end = end.model_copy(update={"system": end_system, "departure": None, "target": None} | end_parts)
@@ -61,76 +71,61 @@ def _loaded(tables: dict[str, Any], path: Path) -> Problem:
     changes = {"name": file.name or path.stem, "system": system, "end": end if has_end else None}
     loaded = Problem(file.model_copy(update=changes | start_parts), str(path))
     for alpha in (0.0, 1.0) if has_end else (0.0,):
-        _warn_of_oddities(loaded.at(alpha))
+        _warn_of_oddities(loaded, alpha)
     return loaded
 
 
-def _warn_of_oddities(transfer: Transfer) -> None:
-    """What can be solved, but is seldom meant."""
-    place = f"at alpha = {transfer.alpha:g}, " if transfer.alpha else ""
+def _warn_of_oddities(problem: Problem, alpha: float) -> None:
+    """Warns of what can be solved, but is seldom meant."""
+    transfer, place = problem.at(alpha), f"at alpha = {alpha:g}, " if alpha else ""
     if math.dist(transfer.departure, transfer.target) < 1e-9:
         log.warning("%sthe departure is on the target already, so the best transfer takes no time and no fuel.", place)
-    radii = {"primary": (-1.0, transfer.primary_radius), "secondary": (0.0, transfer.secondary_radius)}
-    for key in ("departure", "target"):
-        if not (period := getattr(transfer, f"{key}_period")) or not any(radius for _, radius in radii.values()):
-            continue
-        start = np.array(getattr(transfer, key)) - ballistic.secondary(transfer.mu)
-        positions = ballistic.drift(start, period, transfer.mu).y[:3].T
-        for body, (x, radius) in radii.items():
-            if (lowest := np.linalg.norm(positions - (x, 0.0, 0.0), axis=1).min()) < radius:
-                log.warning(
-                    "%sthe %s orbit passes %.0f km from the %s's centre, inside its radius with any minimum altitude, "
-                    "%.0f km. Transfers keep above that, but the orbit does not.",
-                    *(place, key, lowest * transfer.distance_km, body, radius * transfer.distance_km),
-                )
-
-
-def _with_constants(system: System) -> System:
-    return System.model_validate(SYSTEMS.get(system.name or "", {}) | system.given())
+    for key in KEYS:
+        if period := getattr(transfer, f"{key}_period"):
+            orbit = KERNEL.traced(np.array(getattr(transfer, key)), period, transfer.mu)
+            if fault := clearance([orbit], problem.system_at(alpha))[0]:
+                log.warning("%sthe %s orbit %s. Transfers keep above that, but the orbit does not.", place, key, fault)
 
 
 def _inheriting(end: Orbit, start: Orbit) -> Orbit:
-    """`[end.target]` may give only another id, Jacobi constant or period within the same catalogue."""
-    has_source = end.state or end.dro_crossing or end.catalogue
-    return end if has_source else end.model_copy(update={"catalogue": start.catalogue})
+    """`[end.target]` may give only another member of the same family or catalogue."""
+    if end.family or end.state or end.dro_crossing or end.catalogue:
+        return end
+    family = start.family and str(replace(read_name(start.family), resonance=None))
+    return end.model_copy(update={"catalogue": start.catalogue, "family": family})
 
 
-def _catalogue(orbit: Orbit, path: Path) -> Catalogue:
-    return read_catalogue(path.parent / Path(str(orbit.catalogue)).expanduser())
-
-
-def _system_of_catalogue(file: ProblemFile, path: Path) -> System:
-    orbit = file.departure if file.departure.catalogue else file.target
-    catalogue = _catalogue(orbit, path) if orbit.catalogue else None
-    if catalogue is None or not (catalogue.mu and catalogue.distance_km and catalogue.time_s):
+def _system_of_catalogue(file: ProblemFile, path: Path, read: Reader) -> System:
+    name = file.departure.catalogue or file.target.catalogue
+    if not name or not (numbers := read(name).system).keys() >= set(_UNITS):
         raise InputError(f"{path}: [system] is missing or incomplete; give its name, or mu, distance_km and time_s")
-    log.info("[system] gives no name or mu, so mu and the units are those of %s.", catalogue.path.name)
-    name = next(
-        (name for name, known in SYSTEMS.items() if math.isclose(known["mu"], catalogue.mu, rel_tol=1e-3)), None
-    )
-    return System(name=name, mu=catalogue.mu, distance_km=catalogue.distance_km, time_s=catalogue.time_s)
+    log.info("[system] gives no name or mu, so mu and the units are those of %s.", Path(name).name)
+    known = system_like(numbers["mu"], _SAME_NUMBER)
+    system = validated(System, numbers | {"name": known}, read(name).path)
+    ours = SYSTEMS[known]["secondary_radius_km"] if known else 0.0
+    is_ours = math.isclose(system.secondary_radius_km or 0.0, ours, rel_tol=_SAME_NUMBER)
+    return system.model_copy(update={"secondary_radius_km": None}) if is_ours else system
 
 
-def _written_out(orbit: Orbit, key: str, system: System, path: Path) -> Orbit:
-    if orbit.period_days and system.time_s:  # the problem's days, as everywhere, and not the catalogue's
-        period = orbit.period_days * SECONDS_PER_DAY / system.time_s
-        orbit = validated(Orbit, orbit.given() | {"period": period, "period_days": None}, f"{path}: {key}.period_days")
+def _written_out(orbit: Orbit, key: str, system: System, path: Path, read: Reader) -> Orbit:
+    """Turns days and resonances into a period, and a catalogue's row into a state."""
+    orbit = with_period(orbit, system, f"{path}: {key}")
     if orbit.catalogue is None:
         return orbit
-    catalogue = _catalogue(orbit, path)
-    chosen, description = catalogue.choose(orbit)
-    log.info("%s: %s.", key, description)
-    if catalogue.mu is None:
+    catalogue = read(orbit.catalogue)
+    mu = catalogue.system.get("mu")
+    if mu is None:
         log.warning("%s: %s gives no mass ratio; it is taken to be the problem's.", key, catalogue.path.name)
-    elif system.mu and not math.isclose(catalogue.mu, system.mu, rel_tol=_SAME_SYSTEM):
+    elif system.mu and not math.isclose(mu, system.mu, rel_tol=SAME_SYSTEM):
         raise InputError(
-            f"{path}: {key}: {catalogue.path.name} is for mu = {catalogue.mu:.6g}, "
+            f"{path}: {key}: {catalogue.path.name} is for mu = {mu:.6g}, "
             f"another system than the problem's mu = {system.mu:.6g}"
         )
+    chosen = choose(catalogue, orbit, key, system.given())
     differences = [
         f"{name} is {theirs:.10g} there and {ours:.10g} here"
-        for name in ("mu", "distance_km", "time_s")
-        if (theirs := getattr(catalogue, name)) and (ours := getattr(system, name))
+        for name in _UNITS
+        if (theirs := catalogue.system.get(name)) and (ours := getattr(system, name))
         if not math.isclose(theirs, ours, rel_tol=1e-9)
     ]
     if differences:
@@ -141,4 +136,4 @@ def _written_out(orbit: Orbit, key: str, system: System, path: Path) -> Orbit:
             catalogue.path.name,
             "; ".join(differences),
         )
-    return chosen.model_copy(update={"phase": orbit.phase})
+    return chosen

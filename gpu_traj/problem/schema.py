@@ -6,7 +6,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from gpu_traj.inputs.document import Section
 from gpu_traj.limits import LONGEST_TIME
-from gpu_traj.problem.systems import system_name
+from gpu_traj.orbits.names import read_name
+from gpu_traj.problem.systems import SYSTEMS, system_name
 
 
 def _ordered(pair: tuple[float, float]) -> tuple[float, float]:
@@ -18,7 +19,7 @@ def _ordered(pair: tuple[float, float]) -> tuple[float, float]:
 def _six(state: tuple[float, ...]) -> tuple[float, ...]:
     if len(state) != 6:
         raise ValueError(f"should be six numbers (x, y, z, vx, vy, vz) with decimal points, not {len(state)}")
-    if max(map(abs, state)) > 1000:
+    if max(map(abs, state)) > 1e15:
         raise ValueError("should be in natural units, in which the bodies are 1 apart")
     return state
 
@@ -63,6 +64,10 @@ class System(Alternatives):
     secondary_radius_km: NotNegative | None = None
     min_altitude_km: NotNegative | None = None
 
+    def in_full(self) -> Self:
+        """Fills in the numbers of a named system."""
+        return self.model_validate(SYSTEMS.get(self.name or "", {}) | self.given())
+
 
 class Spacecraft(Alternatives):
     groups = (("thrust_n", "thrust"), ("isp_s", "exhaust_speed"))
@@ -76,8 +81,12 @@ class Spacecraft(Alternatives):
 
 
 class Orbit(Alternatives):
-    groups = (("state", "dro_crossing", "catalogue"), ("id", "jacobi", "period", "period_days", "dro_crossing"))
+    groups = (
+        ("family", "state", "dro_crossing", "catalogue"),
+        ("id", "jacobi", "period", "period_days", "closest_km", "dro_crossing"),
+    )
 
+    family: Annotated[str, Field(max_length=200), AfterValidator(lambda typed: str(read_name(typed)))] | None = None
     state: Annotated[tuple[float, ...], AfterValidator(_six)] | None = None
     period: Annotated[float, Field(gt=0, le=200)] | None = None
     dro_crossing: Annotated[float, Field(gt=0, lt=1)] | None = None
@@ -85,7 +94,13 @@ class Orbit(Alternatives):
     id: Annotated[int, Field(ge=0)] | None = None
     jacobi: float | None = None
     period_days: Positive | None = None
+    closest_km: Positive | None = None
+    branch: Annotated[int, Field(ge=1)] | None = None
     phase: Annotated[Literal["free", "fixed"], BeforeValidator(_plain)] | None = None
+
+    @property
+    def is_periodic(self) -> bool:
+        return bool(self.family or self.period or self.dro_crossing)
 
 
 class ActRanges(Section):

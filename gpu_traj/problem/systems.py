@@ -2,24 +2,41 @@
 
 Distances are mean orbit radii and times are orbital periods over 2 pi. Jupiter-Europa and
 Saturn-Titan are Graebner and Beeson's; the other mass ratios are those of JPL's periodic orbit
-catalogue, whose own length and time units differ from these by up to a few percent.
+catalogue, whose own length and time units differ from these by up to a few percent, and for Sun-Mars by 9% and 13%.
 """
 
+import math
 import re
 
 from gpu_traj.inputs.document import nearest
 
+SAME_SYSTEM = 0.02  # relative difference in mu; Sun-Earth with and without the Moon differ by 1.7%
 _KEYS = ("mu", "distance_km", "time_s", "primary_radius_km", "secondary_radius_km")
 SYSTEMS = {
     name: dict(zip(_KEYS, values, strict=True))
     for name, values in {
         "Earth-Moon": (1.215058560962404e-2, 384_400.0, 375_190.26, 6_378.137, 1_737.1),
         "Sun-Earth": (3.0542e-6, 149_597_870.7, 5_022_635.35, 695_700.0, 6_378.137),
+        "Sun-Mars": (3.227154996101724e-7, 227_939_200.0, 9_446_653.0, 695_700.0, 3_396.2),
         "Mars-Phobos": (1.611081404409632e-8, 9_376.0, 4_386.93, 3_396.2, 11.27),
         "Jupiter-Europa": (2.528e-5, 670_900.0, 48_822.76, 71_492.0, 1_560.8),
         "Saturn-Titan": (2.366e-4, 1_221_870.0, 219_277.51, 60_268.0, 2_574.7),
+        "Saturn-Enceladus": (1.901109735892602e-7, 237_948.0, 18_841.85, 60_268.0, 252.1),
     }.items()
 }
+# From one new moon to the next, as the planet sees it. A planet has no such period with the Sun.
+SYNODIC_DAYS = {
+    "Earth-Moon": 29.530589,
+    "Mars-Phobos": 0.319058,
+    "Jupiter-Europa": 3.554094,
+    "Saturn-Titan": 15.96909,
+    "Saturn-Enceladus": 1.370393,
+}
+
+
+def system_like(mu: float, tolerance: float) -> str | None:
+    """Names the system that has this mass ratio, to a relative tolerance."""
+    return next((name for name, known in SYSTEMS.items() if math.isclose(known["mu"], mu, rel_tol=tolerance)), None)
 
 
 def system_name(typed: str) -> str:

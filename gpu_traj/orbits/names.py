@@ -1,0 +1,85 @@
+"""The names of families, read in any case and order of words."""
+
+import re
+from dataclasses import dataclass
+
+from gpu_traj.inputs.document import nearest
+
+_POINTS = {"Lyapunov": (1, 2, 3), "vertical": (1, 2, 3), "halo": (1, 2), "NRHO": (1, 2), "butterfly": (), "DRO": ()}
+_TWO_SIDED = ("halo", "NRHO", "butterfly")
+_WORDS = {
+    word: meaning
+    for meaning, words in {
+        ("kind", "Lyapunov"): "lyapunov lyapunovs lyap planar",
+        ("kind", "vertical"): "vertical verticals",
+        ("kind", "halo"): "halo halos haloes",
+        ("kind", "NRHO"): "nrho nrhos rectilinear",
+        ("kind", "butterfly"): "butterfly butterflies",
+        ("kind", "DRO"): "dro dros retrograde",
+        ("side", "northern"): "northern north n",
+        ("side", "southern"): "southern south s",
+        ("filler", ""): "the a of about at orbit orbits family near distant synodic resonant resonance",
+    }.items()
+    for word in words.split()
+}
+_IMPLIED = {"NRHO": "halo", "vertical": "Lyapunov"}  # as in "near-rectilinear halo" and "vertical Lyapunov"
+KNOWN = (
+    "L1, L2 or L3 Lyapunov; L1, L2 or L3 vertical; L1 or L2 northern or southern halo, or NRHO; "
+    'northern or southern butterfly; DRO; and a resonance, as in "9:2 NRHO"'
+)
+
+
+@dataclass(frozen=True)
+class Name:
+    kind: str
+    point: int | None = None
+    side: str | None = None
+    resonance: tuple[int, int] | None = None  # so many revolutions in so many synodic periods
+
+    def __str__(self) -> str:
+        words = (self.resonance and "{}:{}".format(*self.resonance), self.point and f"L{self.point}", self.side)
+        return " ".join([*(word for word in words if word), self.kind])
+
+    @property
+    def whole(self) -> "Name":
+        """The family of which this is a stretch or a member."""
+        return Name("halo" if self.kind == "NRHO" else self.kind, self.point, self.side)
+
+
+def read_name(typed: str) -> Name:
+    """Reads a name, or raises a ValueError that says what it lacks. An NRHO is by default L2 southern, as Gateway's."""
+    found = _meanings(typed)
+    found["kind"] -= {_IMPLIED.get(kind) for kind in found["kind"]}
+    for values in found.values():
+        if len(values) > 1:
+            raise ValueError(f"names both {' and '.join(sorted(values))}; give one")
+    kind, point, side, ratio = (next(iter(found[key]), None) for key in ("kind", "point", "side", "resonance"))
+    if kind is None:
+        raise ValueError(f"names no family. Known: {KNOWN}")
+    if kind == "NRHO":
+        point, side = point or "L2", side or "southern"
+    if (kind, point) == ("butterfly", "L2"):  # they branch from the L2 halos
+        point = None
+    points = [f"L{number}" for number in _POINTS[kind]]
+    if (point not in points) if points else point:
+        raise ValueError(f"{kind} orbits need one of {', '.join(points)}" if points else f"a {kind} has no {point}")
+    if (side is None) == (kind in _TWO_SIDED):
+        raise ValueError(f"a {kind} orbit is not {side}" if side else f"say whether the {kind} is northern or southern")
+    revolutions, _, periods = (ratio or "1:1").partition(":")
+    if not int(revolutions) * int(periods):
+        raise ValueError("a resonance should be two whole numbers above 0, as in 9:2")
+    return Name(kind, int(point[1:]) if point else None, side, (int(revolutions), int(periods)) if ratio else None)
+
+
+def _meanings(typed: str) -> dict[str, set[str]]:
+    found: dict[str, set[str]] = {"kind": set(), "point": set(), "side": set(), "resonance": set()}
+    tokens = r"l[ _-]?(\d)(?![\d:])|(\d{1,4}) *[:/] *(\d{1,4})|([^\W\d_]+|\d+)"
+    for point, revolutions, periods, word in re.findall(tokens, typed.lower()):
+        if word and word not in _WORDS:
+            guess = nearest(word, [known for known in _WORDS if len(known) > 2])
+            hint = "a number goes in a key of its own" if word.isdecimal() else f"did you mean {guess}"
+            raise ValueError(f"{word!r} is not a word of a family's name; {hint}{'.?'[word.isalpha()]} Known: {KNOWN}")
+        key, value = _WORDS[word] if word else ("point", f"L{point}") if point else ("resonance", "")
+        if key in found:
+            found[key].add(value or f"{revolutions}:{periods}")
+    return found
