@@ -3,6 +3,8 @@
 from argparse import ArgumentParser
 from pathlib import Path
 
+from gpu_traj.cli.orbit_arguments import add_orbit_arguments
+
 _PROBLEM = "a problem file, or the built-in europa-titan"
 
 
@@ -19,6 +21,8 @@ def parser() -> ArgumentParser:
 
     init = command("init", "write a commented problem file to start from")
     init.add_argument("path", type=Path, nargs="?", default=Path("problem.toml"), metavar="FILE")
+
+    add_orbit_arguments(command("orbits", "list and draw a family of periodic orbits"))
 
     run = command("run", "solve a problem into a run folder, or resume it there")
     run.add_argument("problem", metavar="PROBLEM", help=_PROBLEM)

@@ -14,7 +14,17 @@ def init(path: Path) -> None:
             file.write((Path(__file__).parent / "template.toml").read_bytes())
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
-    print(f"Wrote {path}. Edit it, then: gpu-traj run {path} --quick")
+    print(f"Wrote {path}. Edit it, then: gpu-traj solve {path} --out runs/{path.stem}")
+
+
+def orbits(out: Path | None, plot: Path | None, **options: Any) -> None:
+    from gpu_traj.cli.orbits import list_orbits
+
+    if out:
+        _check_table(out)
+    if plot:
+        _check_output(plot, out)
+    list_orbits(out=out, plot=plot, **options)
 
 
 def run(problem: str, out: Path | None, **options: Any) -> None:
