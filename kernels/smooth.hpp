@@ -18,7 +18,7 @@ struct Smoothing {
 template <class Real, int D>
 struct Throttle {
   using L = Layout<D>;
-  Real inverse_mass, p_squared, inverse_n, u, u_slope;
+  Real inverse_mass, p_squared, inverse_n, nearness, u, u_slope;  // nearness to a switch is 1 / sqrt(s^2 + eps^2)
 
   void evaluate(const Smoothing<Real>& engine, const State<Real, D>& y, const Field<Real>& field) {
     inverse_mass = field.inverse_mass;
@@ -26,9 +26,9 @@ struct Throttle {
     const Real n_squared = p_squared + engine.eps_squared;
     inverse_n = inverse_root(n_squared);
     const Real s = n_squared * inverse_n + engine.direction * y[L::lm];
-    const Real inverse = inverse_root(s * s + engine.eps_squared);
-    u = 0.5 + 0.5 * s * inverse;
-    u_slope = (0.5 * engine.eps_squared * inverse) * (inverse * inverse);
+    nearness = inverse_root(s * s + engine.eps_squared);
+    u = 0.5 + 0.5 * s * nearness;
+    u_slope = (0.5 * engine.eps_squared * nearness) * (nearness * nearness);
   }
 
   // Adds the engine's part to the rates of a coast.
@@ -90,8 +90,18 @@ struct SmoothStep {
     });
   }
 
+  // With a small eps a short burn can hide between the stages, where no error estimate sees it. Its approach shows
+  // in s, so a step over which the nearness to a switch changes too much counts as inaccurate too.
   __attribute__((noinline, flatten)) Real error_squared(Real h, double tolerance) const {
-    return local_error_squared<Tableau, kAll>(point[kLast], k, h, tolerance);
+    constexpr double kMostChange = 8.0;
+    Real low = throttle[1].nearness, high = low;
+    for (int s = 2; s <= kLast; ++s) {
+      low = smaller(low, throttle[s].nearness);
+      high = larger(high, throttle[s].nearness);
+    }
+    Real change = high / (kMostChange * low);
+    for (int i = 0; i < 3; ++i) change *= change;
+    return larger(change, local_error_squared<Tableau, kAll>(point[kLast], k, h, tolerance));
   }
 
   __attribute__((noinline)) void carry(const Job& job, unsigned lanes, Real h, Real, State<Real, D>* columns) const {

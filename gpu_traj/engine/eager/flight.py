@@ -8,6 +8,7 @@ from torch import Tensor
 from gpu_traj.engine.contract import Integrator, Status
 from gpu_traj.engine.dynamics import Dynamics
 from gpu_traj.engine.eager.guards import FUEL, PRIMARY, SECONDARY, SWITCH, guards, judge
+from gpu_traj.engine.eager.smooth import SmoothDynamics
 from gpu_traj.engine.eager.stepper import Step
 from gpu_traj.engine.eager.tableaus import tableau
 
@@ -97,6 +98,8 @@ class Flight:
         """Sets the next step's length. Returns the rows that are accurate, finite, and unable to go on."""
         tolerance = self._integrator.tolerance
         error = step.error_squared(tolerance or 1.0)
+        if isinstance(self._dynamics, SmoothDynamics):
+            error = torch.maximum(error, self._dynamics.hidden_error(step.points, self.thrust))
         is_finite = error.isfinite()
         if not tolerance:
             return self.running & is_finite, is_finite, ~is_finite

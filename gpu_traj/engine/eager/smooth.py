@@ -8,6 +8,8 @@ from torch import Tensor
 from gpu_traj.algebra import dot
 from gpu_traj.engine.dynamics import LAMBDA_M, LAMBDA_V, Dynamics, M, V
 
+_MOST_CHANGE = 8.0  # kMostChange
+
 
 class SmoothDynamics(Dynamics):
     """In place of a thrust, each row has its smoothing [B, 3]. There are no switches."""
@@ -31,6 +33,12 @@ class SmoothDynamics(Dynamics):
         f[:, M] = -flow * u
         f[:, LAMBDA_M] = -math.copysign(1, self.c) * flow * u * p_squared / (n * y[:, M])
         return f
+
+    def hidden_error(self, points: list[Tensor], thrust: Tensor) -> Tensor:
+        """A step counts as inaccurate if s nears zero in it so fast that a short burn could hide between its stages."""
+        slope = torch.stack([self._throttle(point, thrust)[3] for point in points[1:]])  # it goes as nearness^3
+        change = slope.amax(0) / (_MOST_CHANGE**3 * slope.amin(0))
+        return change * change * change
 
     def jacobian(self, y: Tensor, thrust: Tensor) -> Tensor:
         """Each d below is a gradient in y, [B, 14]."""
