@@ -5,8 +5,8 @@ from support import ROOT
 # A module may import from its own part and from those before it. docs/architecture.md shows the same order.
 ORDER = (
     "errors limits threads pool algebra batch randomness inputs transfer engine orbits problem scoring "
-    "samplers search homotopy diffusion "
-    "api formats pipeline results report running bench cli __main__ __init__"
+    "samplers search arcs homotopy diffusion "
+    "api formats pipeline results report running solving bench cli __main__ __init__"
 )
 KNOW_NOTHING_OF_ORBITS = {"samplers", "diffusion"}
 # Engines take these from `problem`, whose other modules close orbits with an engine.

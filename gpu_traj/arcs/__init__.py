@@ -1,0 +1,1 @@
+"""Transfers as chains of arcs: finding, sharpening and tracing them by multiple shooting."""

@@ -1,0 +1,31 @@
+"""What to tell a user whose transfer cannot be solved."""
+
+import math
+
+from gpu_traj.arcs.solver import Solver
+from gpu_traj.errors import NothingFoundError
+from gpu_traj.problem import Transfer
+
+
+def nothing_found(transfer: Transfer, solver: Solver) -> NothingFoundError:
+    search, longest = solver.search, transfer.max_shooting_time
+    start = f"No transfer found at alpha = {transfer.alpha:g}."
+    end = "A changed problem or effort needs another --out."
+    if len(known := search.known) and (least := float(known.fuel.min())) > 1 - transfer.dry_mass:
+        tank = f"{(1 - transfer.dry_mass) * transfer.mass_kg:.4g} kg"
+        return NothingFoundError(
+            f"{start} The cheapest needs about {least * transfer.mass_kg:.4g} kg of fuel, and there are {tank}. "
+            f"Lower dry_mass_kg, or allow a longer flight. {end}"
+        )
+    lightest = max(1 - longest * transfer.thrust / transfer.exhaust_speed, transfer.dry_mass, 1e-3)
+    capacity = -transfer.exhaust_speed * transfer.speed_m_s * math.log(lightest)
+    needed = float(search.least_delta_v) * transfer.speed_m_s
+    seen = (
+        f"With no limit on the thrust, the best route takes about {needed:.3g} m/s"
+        if needed < math.inf
+        else "No route could be joined"
+    )
+    return NothingFoundError(
+        f"{start} {seen}; full thrust for the {longest * transfer.days:.4g} days allowed gives {capacity:.3g} m/s. "
+        f"Allow a longer flight or more thrust, or search longer with a higher --effort. {end}"
+    )

@@ -1,0 +1,101 @@
+"""The exact transfers that a solver's families come to."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from gpu_traj.arcs import front
+from gpu_traj.arcs.curves import Curves
+from gpu_traj.arcs.envelope import is_on_front
+from gpu_traj.arcs.families import first_of
+from gpu_traj.arcs.finishing import Checks, checked, coarsened, without_idle_coasts
+from gpu_traj.arcs.placing import placed
+from gpu_traj.arcs.routes import Routes
+from gpu_traj.arcs.sharpening import sharpened, smoothing_of
+from gpu_traj.arcs.shooting import Shooter
+from gpu_traj.arcs.solver import Solver
+from gpu_traj.batch import prefixed, section
+
+TRUSTED_ERROR, TRUSTED_OPTIMALITY = 2e-9, 1e-6  # the first leaves room for another integrator within 1e-8
+_SAME_FUEL = 1e-7
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The front, fastest first; or for an exact flight time one transfer of each family, cheapest first."""
+
+    routes: Routes
+    checks: Checks
+    family: Tensor  # from 1, in order of first appearance
+    finds: Tensor  # how many starts led to that family
+
+    def tensors(self) -> dict[str, Tensor]:
+        records = prefixed("routes", self.routes.tensors()) | prefixed("checks", self.checks.tensors())
+        return records | {"family": self.family, "finds": self.finds}
+
+    @classmethod
+    def of(cls, tensors: dict[str, Tensor]) -> Self:
+        routes, checks = Routes(**section(tensors, "routes")), Checks(**section(tensors, "checks"))
+        return cls(routes, checks, tensors["family"], tensors["finds"])
+
+
+def answer_of(solver: Solver, shooter: Shooter) -> Answer:
+    """`shooter` has the true tank, which the solver's has not."""
+    transfer = shooter.transfer
+    routes, family, finds = _one_of_each(solver) if transfer.has_exact_time else _front(solver)
+    routes = without_idle_coasts(solver.shooter, routes)
+    routes = replace(
+        routes, phases=torch.stack([end.wrapped(routes.phases[:, i]) for i, end in enumerate(shooter.ends)], 1)
+    )
+    routes, checks = _confirmed(shooter, routes)
+    is_good = (checks.error < TRUSTED_ERROR) & (checks.optimality < TRUSTED_OPTIMALITY)
+    is_good &= (routes.time >= transfer.min_shooting_time * (1 - 1e-14)) & (routes.time <= transfer.max_shooting_time)
+    rows = is_good.nonzero()[:, 0]
+    if transfer.has_exact_time:
+        rows = rows[routes.fuel[rows].argsort(stable=True)]
+        twin = first_of((routes.fuel[rows, None] / routes.fuel[rows] - 1).abs() < _SAME_FUEL)
+        finds = finds.index_put((rows,), torch.zeros_like(rows).index_add(0, twin, finds[rows]))
+        rows = rows[twin.unique()]
+    else:
+        on_front = is_on_front(routes.time[rows].cpu().numpy(), routes.fuel[rows].cpu().numpy())
+        rows = rows[torch.from_numpy(on_front).to(rows.device)]
+        rows = rows[routes.time[rows].argsort(stable=True)]
+    numbers = {old: new for new, old in enumerate(dict.fromkeys(family[rows].tolist()), 1)}
+    renumbered = family.new_tensor([numbers[old] for old in family[rows].tolist()])
+    return Answer(routes[rows].trimmed(), checks[rows], renumbered, finds[rows])
+
+
+def _confirmed(shooter: Shooter, routes: Routes) -> tuple[Routes, Checks]:
+    """Routes with few nodes, or with all of them where the few do not hold."""
+    if not len(routes):
+        return routes, checked(shooter, routes)
+    few = coarsened(shooter, routes)
+    checks = checked(shooter, few)
+    rows = (~(checks.error < TRUSTED_ERROR / 4) | ~(checks.optimality < TRUSTED_OPTIMALITY / 4)).nonzero()[:, 0]
+    return few.with_rows(rows, routes[rows]), checks.with_rows(rows, checked(shooter, routes[rows]))
+
+
+def _one_of_each(solver: Solver) -> tuple[Routes, Tensor, Tensor]:
+    families = solver.search.families
+    routes, is_exact = sharpened(solver.shooter, placed(solver.shooter, families.routes, smoothing_of(families.routes)))
+    return routes[is_exact], is_exact.nonzero()[:, 0], families.finds[is_exact]
+
+
+def _front(solver: Solver) -> tuple[Routes, Tensor, Tensor]:
+    shooter, search = solver.shooter, solver.search
+    family, finds = solver.families()
+    branches, asked = front.exact_branches(shooter, search.curves, family), search.fastest.time[:0]
+    for _ in range(front.FILLINGS):
+        branches, times = front.filled(shooter, branches, asked)
+        if not len(times):
+            break
+        asked = torch.cat([asked, times])
+
+    # A minimum-time transfer whose family could not be traced stands alone.
+    points: Curves = branches.points
+    alone = search.fastest[((search.fastest.time[:, None] / points.routes.time - 1).abs() > 1e-7).all(1)]
+    own = len(family) + torch.arange(len(alone), device=shooter.device)
+    routes, family = points.routes.joined(alone), torch.cat([branches.family[points.curve], own])
+    return routes, family, torch.cat([finds, torch.ones_like(own)])[family]

@@ -1,0 +1,93 @@
+"""The lower envelope of several branches of fuel against flight time, and where it needs more points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+TOLERANCE = 3e-4  # of the fuel, on straight lines between the front's points. It leaves room for the model's own error
+_SAMPLES = 16  # of the cubic between each two points
+_JUST_BEFORE = 1 - 1e-6  # on a flight time, for the point before a jump
+_SAVING = 1e-7  # the least share of its fuel that a slower transfer must save to be on the front
+
+
+@dataclass(frozen=True)
+class Points:
+    """Exact transfers. Along a branch the fuel is a smooth function of the flight time."""
+
+    branch: np.ndarray
+    time: np.ndarray
+    fuel: np.ndarray
+    slope: np.ndarray
+
+    def chords(self) -> np.ndarray:
+        """[C, 2]: the rows of each two neighbours on a branch, the faster first."""
+        order = np.lexsort((self.time, self.branch))
+        pairs = np.stack([order[:-1], order[1:]], 1)
+        return pairs[(np.diff(self.branch[order]) == 0) & (np.diff(self.time[order]) > 0)]
+
+    def between(self, chords: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The fuel at a time on each chord: by the cubic that has the slopes at its ends, and by a straight line."""
+        (t0, t1), (f0, f1), (s0, s1) = (values[chords].T for values in (self.time, self.fuel, self.slope))
+        x, rise = (time - t0) / (t1 - t0), f1 - f0
+        line = f0 + x * rise
+        return line + x * (1 - x) * ((1 - x) * (s0 * (t1 - t0) - rise) - x * (s1 * (t1 - t0) - rise)), line
+
+
+def is_on_front(time: np.ndarray, fuel: np.ndarray) -> np.ndarray:
+    """Which points are cheaper than every faster one."""
+    order, result = np.lexsort((fuel, time)), np.zeros(len(time), dtype=bool)
+    result[order] = fuel[order] < (1 - _SAVING) * np.append(np.inf, np.minimum.accumulate(fuel[order]))[:-1]
+    return result
+
+
+def wanted(points: Points, shortest: float, longest: float) -> tuple[np.ndarray, np.ndarray]:
+    """The chords [W, 2] and the flight times [W] at which the front lacks a point."""
+    chords = points.chords()
+    if not len(chords):
+        return chords, points.time[:0]
+    t0, t1 = points.time[chords].T
+    inner = t0[:, None] + (t1 - t0)[:, None] * np.arange(1, _SAMPLES) / _SAMPLES
+    grid = np.unique(np.concatenate([inner.ravel(), points.time, _JUST_BEFORE * points.time, [shortest, longest]]))
+    grid = grid[(grid >= shortest) & (grid <= longest)]
+    fuel, owner = np.full(len(grid), np.inf), np.full(len(grid), -1)
+    for chord, (low, high) in enumerate(
+        zip(np.searchsorted(grid, t0), np.searchsorted(grid, t1, "right"), strict=True)
+    ):
+        cubic = points.between(chords[chord][None], grid[low:high])[0]
+        is_lower = cubic < fuel[low:high]
+        fuel[low:high][is_lower], owner[low:high][is_lower] = cubic[is_lower], chord
+    alone = np.searchsorted(grid, points.time).clip(max=len(grid) - 1)  # a point with no neighbour dominates too
+    is_lower = (grid[alone] == points.time) & (points.fuel < (1 - _SAVING) * fuel[alone])
+    fuel[alone[is_lower]], owner[alone[is_lower]] = points.fuel[is_lower], -1
+    is_lowest = fuel <= np.minimum.accumulate(fuel) * (1 + 1e-12)
+    owner[~is_lowest] = -1
+    owner[1:][np.abs(np.diff(np.nan_to_num(fuel))) < 1e-12 * fuel[1:]] = -1  # a transfer that has arrived and coasts on
+
+    requests = []
+    for run in np.split(np.arange(len(grid)), np.flatnonzero(np.diff(owner)) + 1):
+        if owner[run[0]] >= 0:
+            chord = chords[owner[run[0]]]
+            # A point that two chords share has been given to one of them.
+            before, after = max(run[0] - 1, 0), min(run[-1] + 1, len(grid) - 1)
+            is_shared = (grid[[before, after]] == points.time[chord]) & is_lowest[[before, after]]
+            run = np.arange(before if is_shared[0] else run[0], 1 + (after if is_shared[1] else run[-1]))
+            requests += [(*chord, time) for time in _lacking(points, chord, grid[run], fuel[run], (shortest, longest))]
+    table = np.array(requests).reshape(-1, 3)
+    return table[:, :2].astype(int), table[:, 2]
+
+
+def _lacking(
+    points: Points, chord: np.ndarray, time: np.ndarray, fuel: np.ndarray, window: tuple[float, float]
+) -> list[float]:
+    """The times that a stretch of the front on one chord needs: its ends, unless points are near, and any between."""
+    lacking = []
+    for end in (0, -1):
+        row = chord[end]
+        is_near = (
+            abs(points.fuel[row] - fuel[end]) < TOLERANCE * fuel[end] and window[0] <= points.time[row] <= window[1]
+        )
+        if time[end] != points.time[row] and (time[end] in window or not is_near):
+            lacking.append(time[end])
+    off = np.abs(fuel - np.interp(time, time[[0, -1]], fuel[[0, -1]])) / (TOLERANCE * fuel)
+    pieces = min(int(np.ceil(np.sqrt(off.max()))), _SAMPLES)  # a line's error goes as the square of its length
+    return sorted({*lacking, *np.linspace(time[0], time[-1], pieces + 1)[1:-1]})

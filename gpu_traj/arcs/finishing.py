@@ -1,0 +1,75 @@
+"""The last steps before a transfer is reported: cutting idle coasts, dropping spare nodes, and flying it once more."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from gpu_traj.algebra import TINY
+from gpu_traj.arcs.placing import through
+from gpu_traj.arcs.routes import Routes
+from gpu_traj.arcs.shooting import EXACT, LONG, Shooter
+from gpu_traj.batch import Batch
+from gpu_traj.engine.contract import Integrator, Status
+
+_SECOND_OPINION = Integrator("dop853", 1e-15, 0.03, LONG.max_steps)
+_MOST_GROWTH = 2e3  # of an error along one stored arc, so that any good integrator lands within 1e-8 of the next node
+_HAIR = 1e-9  # of a coast is left at each cut, so that no integrator starts or ends right on a switch
+_SWITCH_CAPACITY = 16
+
+
+@dataclass(frozen=True)
+class Checks(Batch):
+    """What a second integrator makes of each route."""
+
+    error: Tensor  # the worst gap in state and mass, at a node or an end; infinite if an arc cannot be flown
+    optimality: Tensor  # the worst relative jump in the costates, or cosine between them and a free orbit
+    switches: Tensor
+
+
+def checked(shooter: Shooter, routes: Routes) -> Checks:
+    parts, here = shooter.parts, shooter.linearised(routes, _SECOND_OPINION, stm=False)
+    error = here.gaps[..., : parts.half].norm(dim=2).amax(1)
+    moved = (here.routes.nodes - routes.nodes)[..., : parts.half].norm(dim=2).amax(1)  # to put the ends on their orbits
+    jumps = here.gaps[..., parts.half :].norm(dim=2) / (routes.nodes[:, 1:, parts.half :].norm(dim=2) + TINY)
+    cosines = here.tilt.abs() / (routes.nodes[:, [0, -1], parts.costates].norm(dim=2) + TINY)
+    optimality = torch.cat([jumps, cosines], 1).amax(1)
+    error = torch.where((here.flown.status == Status.FINE).all(1), error + moved, torch.inf)
+    return Checks(error, optimality, here.flown.switches.sum(1))
+
+
+def without_idle_coasts(shooter: Shooter, routes: Routes) -> Routes:
+    """A coast along a free orbit is no part of a transfer. It is cut, as far as the shortest flight allows."""
+    transfer, parts = shooter.transfer, shooter.parts
+    is_free = [bool(end.intervals) for end in shooter.ends]
+    if not any(is_free) or transfer.has_exact_time or not len(routes):
+        return routes
+    starts, spans = routes.nodes[:, :-1].flatten(0, 1), routes.spans.flatten()
+    flown = shooter.engine.fly_arcs(transfer, EXACT, starts, spans, switch_capacity=_SWITCH_CAPACITY)
+    switches = (flown.switch_times.unflatten(0, (len(routes), -1)) + routes.node_times[:, :-1, None]).flatten(1)
+    first, last = switches.nan_to_num(torch.inf).amin(1), switches.nan_to_num(-torch.inf).amax(1)
+    ends = shooter.fly(routes.nodes[:, [0, -1]], torch.zeros_like(routes.phases), EXACT)
+    coasts = (ends.rate[..., parts.mass] == 0) & first.isfinite()[:, None]
+
+    spare = routes.time - transfer.min_shooting_time
+    after = (torch.where(coasts[:, 1], routes.time - last - _HAIR, 0.0) * is_free[1]).clamp(min=0).minimum(spare)
+    before = (torch.where(coasts[:, 0], first - _HAIR, 0.0) * is_free[0]).clamp(min=0).minimum(spare - after)
+    times = routes.node_times.clamp(before[:, None], (routes.time - after)[:, None])
+    kept = torch.nn.functional.pad(times.diff() > 0, (0, 1))
+    cut = replace(routes, time=routes.time - before - after, phases=routes.phases + torch.stack([before, -after], 1))
+    return through(cut, shooter.states_at(routes, times, EXACT), times, kept)
+
+
+def coarsened(shooter: Shooter, routes: Routes) -> Routes:
+    """With only the nodes that are needed. A transfer that is tame enough becomes one arc."""
+    stm = shooter.fly(routes.nodes[:, :-1], routes.spans, EXACT, stm=True).sensitivity
+    scale = torch.ones_like(routes.nodes[:, 0])
+    scale[:, routes.parts.costates] = routes.nodes[..., routes.parts.costates].norm(dim=2).mean(1, keepdim=True)
+    stm = stm * (scale[:, None, None, :] / scale[:, None, :, None])
+    product, kept = stm[:, 0], torch.zeros_like(routes.real_nodes)
+    kept[:, 0] = True
+    for arc in range(1, stm.shape[1]):
+        product = stm[:, arc] @ product
+        kept[:, arc] = ~(product.abs().amax((1, 2)) < _MOST_GROWTH) & (routes.shares[:, arc] > 0)
+        product = torch.where(kept[:, arc, None, None], stm[:, arc], product)
+    return through(routes, routes.nodes, routes.node_times, kept)

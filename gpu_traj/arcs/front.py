@@ -1,0 +1,103 @@
+"""From smooth curves to the exact front: sharpening the points near it, and adding more wherever it needs them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpu_traj.arcs import envelope
+from gpu_traj.arcs.curves import Curves, least_fuel_within, margin
+from gpu_traj.arcs.fastest import fastest
+from gpu_traj.arcs.following import Outcome, Plan, followed
+from gpu_traj.arcs.placing import placed
+from gpu_traj.arcs.routes import Routes
+from gpu_traj.arcs.sharpening import TO_EXACT, sharpened, smoothing_of, softened
+from gpu_traj.arcs.shooting import EXACT, Shooter
+from gpu_traj.arcs.tracing import duty
+
+FILLINGS = 5  # rounds of adding points, at most
+_NEAR_FRONT = 0.2  # of the margin for tracing: smoothing shifts the fuel of different families by less than this
+_NEARLY_FULL = 0.85  # a branch whose fastest point burns for this share of its flight may end in a minimum time
+_IN_TIME = Plan(EXACT, least_stride=0.2, iterations=14, tolerance=TO_EXACT.tolerance)
+
+
+@dataclass(frozen=True)
+class Branches:
+    """Exact transfers. In `points` a curve is a branch, along which the time only rises; the places are not used."""
+
+    points: Curves
+    family: Tensor  # of each branch
+
+    def as_points(self) -> envelope.Points:
+        points = self.points
+        columns = (points.curve, points.routes.time, points.routes.fuel, points.slope)
+        return envelope.Points(*(column.cpu().numpy() for column in columns))
+
+    def including(self, shooter: Shooter, routes: Routes, branch: Tensor) -> "Branches":
+        return replace(self, points=self.points.joined(Curves(routes, branch, 0 * branch, shooter.hamiltonian(routes))))
+
+
+def exact_branches(shooter: Shooter, curves: Curves, family: Tensor) -> Branches:
+    """Sharpens the stretches of the curves that are near the front. `family` is by curve."""
+    curves, transfer = curves[curves.order()], shooter.transfer
+    time, fuel = curves.routes.time, curves.routes.fuel
+    allowed = (time >= transfer.min_shooting_time) & (time <= transfer.max_shooting_time)
+    limit = least_fuel_within(time[allowed], fuel[allowed], time) * (1 + _NEAR_FRONT * margin(time, fuel))
+    first, second = curves.chords()
+    is_near = allowed & (fuel < limit)
+    is_kept = is_near[first] | is_near[second]
+    # A chord may also jump over the whole of a narrow window.
+    is_kept |= (time[first] < transfer.min_shooting_time) ^ (time[second] < transfer.min_shooting_time)
+    first, second = first[is_kept], second[is_kept]
+
+    # A branch ends at a fold, whose point belongs to two.
+    rising = time[second] > time[first]
+    is_new = torch.nn.functional.pad((first[1:] != second[:-1]) | (rising[1:] != rising[:-1]), (1, 0), value=True)
+    is_new = is_new[: len(first)]
+    branch = is_new.cumsum(0) - 1
+    alone = is_near.index_fill(0, torch.cat([first, second]), False).nonzero()[:, 0]
+    rows = torch.cat([first[is_new], alone, second])
+    count = int(is_new.sum()) + len(alone)
+    branch = torch.cat([torch.arange(count, device=shooter.device), branch])
+
+    smooth = curves.routes[rows]
+    smooth = placed(shooter, smooth, smoothing_of(smooth))
+    exact, is_exact = sharpened(shooter, smooth)
+    result = Branches(Curves.none(exact), family[curves.curve[rows[:count]]]).including(
+        shooter, exact[is_exact], branch[is_exact]
+    )
+
+    least = smooth.time.new_full((count,), torch.inf).scatter_reduce(0, branch, smooth.time, "amin")
+    is_fast_end = (smooth.time == least[branch]) & (duty(shooter, smooth) > _NEARLY_FULL)
+    ends, found = fastest(shooter, smooth[is_fast_end])
+    is_own = ends.time <= smooth.time[is_fast_end][found]
+    return result.including(shooter, ends[is_own], branch[is_fast_end][found][is_own])
+
+
+def filled(shooter: Shooter, branches: Branches, asked: Tensor) -> tuple[Branches, Tensor]:
+    """Adds the points that the front lacks, unless their times were `asked` for before. Also returns the new times."""
+    transfer, points = shooter.transfer, branches.as_points()
+    chords, times = envelope.wanted(points, transfer.min_shooting_time, transfer.max_shooting_time)
+    is_new = ~np.isin(times, asked.cpu().numpy())
+    chords, time = torch.tensor(chords[is_new]).to(shooter.device), torch.tensor(times[is_new]).to(shooter.device)
+    routes, branch = branches.points.routes, branches.points.curve[chords[:, 0]]
+    # The nearer point is tried first, unless it never coasts: from there the time cannot be set.
+    is_second = (routes.time[chords].mean(1) < time) | (duty(shooter, routes[chords[:, 0]]) > 1 - 1e-9)
+    starts = torch.where(is_second[:, None], chords.flip(1), chords)
+
+    rows = torch.arange(len(time), device=shooter.device)
+    for side, smoothly in ((0, False), (1, False), (0, True)):
+        if not len(rows):
+            break
+        start = routes[starts[rows, side]]
+        found, outcome = (
+            softened(shooter, start, time[rows]) if smoothly else followed(shooter, start, _IN_TIME, time=time[rows])
+        )
+        is_found = outcome == Outcome.CONVERGED
+        if smoothly:
+            rows = rows[is_found]
+            found, is_found = sharpened(shooter, found[is_found])
+        found = replace(found, time=time[rows])  # it differs by rounding at most
+        branches, rows = branches.including(shooter, found[is_found], branch[rows[is_found]]), rows[~is_found]
+    return branches, time

@@ -1,0 +1,60 @@
+"""Where the nodes of a route go: evenly in the growth of a small error, and never on a close flyby."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from gpu_traj.arcs.routes import Routes
+from gpu_traj.arcs.shooting import LONG, ROUGH, Shooter, growth_rate
+from gpu_traj.engine.contract import Integrator
+
+_GROWTH = 0.8  # along one arc, as an exponent: Newton's method reaches as far as with shorter ones
+_CANDIDATES = 4  # places for a node in each present arc
+# A place is on a flyby if errors grow faster there than this, and twice as fast as somewhere within 1.5 arcs.
+_CALM_RATE, _FLYBY_RATIO, _NEARBY = 8.0, 2.0, 6
+_MOST_PASSES, _SETTLED = 8, 1.1
+
+
+def placed(shooter: Shooter, routes: Routes, smoothing: Tensor | None = None, integrator: Integrator = ROUGH) -> Routes:
+    """The same flights with new nodes, so that each arc covers an equal part of the integral of `growth_rate`."""
+    if not len(routes):
+        return routes
+    fractions = torch.arange(_CANDIDATES, device=shooter.device) / _CANDIDATES
+    offsets = routes.spans[..., None] * fractions
+    flown = shooter.fly(routes.nodes[:, :-1, None], offsets, integrator, smoothing)
+    points = torch.cat([flown.y.flatten(1, 2), routes.nodes[:, -1:]], 1)
+    times = torch.cat([(routes.node_times[:, :-1, None] + offsets).flatten(1), routes.time[:, None]], 1)
+
+    rate = growth_rate(shooter.transfer.mu, points[..., routes.parts.position]).nan_to_num(1e9, 1e9)
+    calmest = -torch.nn.functional.max_pool1d(-rate[:, None], 2 * _NEARBY + 1, 1, _NEARBY)[:, 0]
+    ceiling = (_FLYBY_RATIO * calmest).clamp(min=_CALM_RATE)
+    is_inner = (routes.shares > 0).repeat_interleave(_CANDIDATES, 1) & (flown.status == 0).flatten(1)
+    allowed = (rate <= ceiling) & torch.nn.functional.pad(is_inner, (0, 1))
+
+    rate = torch.minimum(rate, ceiling)
+    covered = torch.nn.functional.pad((times.diff() * (rate[:, 1:] + rate[:, :-1]) / 2).cumsum(1), (1, 0))
+    total = covered[:, -1:].clamp(min=1e-12)
+    count = (total / _GROWTH).ceil()
+    # Each stretch gets its first allowed place. The first node is always kept.
+    stretch = torch.where(allowed, (covered / total * count + 0.5 / _CANDIDATES).floor().minimum(count - 1), 0.0)
+    kept = torch.nn.functional.pad(stretch.cummax(1).values.diff() > 0, (1, 0), value=True)
+    return through(routes, points, times, kept)
+
+
+def placed_anew(shooter: Shooter, routes: Routes) -> Routes:
+    """`placed`, for bang-bang routes whose arcs may be far too long. Each pass can make only a few of one."""
+    for _ in range(_MOST_PASSES):
+        before, routes = routes.arcs.sum(), placed(shooter, routes, None, LONG)
+        if routes.arcs.sum() < _SETTLED * before + 1:
+            break
+    return routes
+
+
+def through(routes: Routes, points: Tensor, times: Tensor, kept: Tensor) -> Routes:
+    """Routes whose arcs start at the `kept` [B, M] of some points [B, M, n]. The last point is the arrival."""
+    last = kept.shape[1] - 1
+    order = torch.where(kept, torch.arange(last + 1, device=kept.device), last).sort(1).values
+    order = order[:, : int(kept.sum(1).max()) + 1]
+    nodes = points.gather(1, order[..., None].expand(-1, -1, points.shape[2]))
+    return replace(routes, nodes=nodes, shares=times.gather(1, order).diff() / routes.time[:, None])

@@ -1,0 +1,151 @@
+"""The search for families of transfers: rounds of meeting, joining and limiting, until nothing new turns up."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from gpu_traj.arcs import sources
+from gpu_traj.arcs.curves import Curves, least_fuel_within, margin
+from gpu_traj.arcs.families import NOWHERE, Families, Visits, first_of
+from gpu_traj.arcs.fastest import eased, fastest
+from gpu_traj.arcs.following import Outcome
+from gpu_traj.arcs.joining import accelerations, integral, joined, unlimited
+from gpu_traj.arcs.meeting import met
+from gpu_traj.arcs.routes import Routes
+from gpu_traj.arcs.sharpening import limited
+from gpu_traj.arcs.shooting import Shooter
+from gpu_traj.batch import prefixed, section
+
+_MEETINGS = 6  # in a round
+_PARENTS = 8  # the most known transfers that one meeting branches from
+_MOST_LIMITED = 24  # routes in a round that are taken on to the true thrust
+_DEAREST_ESTIMATE = 1.7  # over the front's fuel. A route of least energy uses up to half as much again as it will
+_MOST_DUTY = 1.6  # of the estimate; no route that needs more than this share of the engine's time can be limited
+_TRIES = 2  # at limiting one route
+_SHORTEST_SHARE, _BELOW_FASTEST = 0.1, 0.7  # of the longest flight, and of the fastest known: where meetings start
+_NEWS = 0.3  # of the margin: a new family this near the front keeps the search going
+_GAIN = 2e-3  # of the fuel: a new family that saves this much counts double
+
+
+@dataclass
+class Search:
+    """Its state is all tensors, so that it can be saved between rounds."""
+
+    shooter: Shooter
+    appetite: int = 1
+
+    def __post_init__(self) -> None:
+        nothing = self.shooter.nothing
+        self.families, self.fastest = Families(nothing, nothing.arcs), nothing
+        self.visits = Visits.of(self.shooter, nothing, unlimited(self.shooter, nothing))
+        self.curves = Curves.none(nothing)
+        self.rewards, self.tries = (nothing.time.new_zeros(len(sources.SOURCES)) for _ in range(2))
+        self.least_delta_v = nothing.time.new_full((), torch.inf)  # of any route, if the thrust had no limit
+
+    @property
+    def known(self) -> Routes:
+        """Every smooth transfer within the limits of time."""
+        routes, transfer = self.families.routes.joined(self.curves.routes), self.shooter.transfer
+        return routes[(routes.time >= transfer.min_shooting_time) & (routes.time <= transfer.max_shooting_time)]
+
+    def round(self, generator: Generator) -> bool:
+        """Returns whether a new family turned up near the front."""
+        rng, known, transfer = sources.dice(generator), self.known, self.shooter.transfer
+        longest = transfer.max_shooting_time
+        shortest = _BELOW_FASTEST * float(known.time.min()) if len(known) else _SHORTEST_SHARE * longest
+        excess = _excess(known, known.time, known.fuel)
+        starts, origins = [], []
+        for index in sources.chosen(self.rewards, self.tries, _MEETINGS, bool(len(known)), rng):
+            time = sources.flight_time(max(shortest, transfer.min_shooting_time), longest, rng)
+            meeting = sources.meeting_of(sources.SOURCES[index], time, self.appetite, rng)
+            # Good transfers of a like flight time, with some chance for the others.
+            rank = excess + (known.time / time).log().abs() + known.time.new_tensor(rng.exponential(0.1, len(known)))
+            parents = known[rank.argsort(stable=True)[:_PARENTS]].trimmed()
+            starts.append(met(self.shooter, meeting, parents, generator))
+            origins += [index] * len(starts[-1])
+            self.tries[index] += 1
+
+        routes, converged = joined(self.shooter, starts[0].joined(*starts[1:]))
+        family = self._taken_further(routes[converged], known)
+        worth = self._worth(known, family)
+        self.rewards.index_add_(0, torch.tensor(origins, dtype=torch.int64).to(worth.device)[converged], worth)
+        self.families = self.families.found_again(family)
+        return bool(worth.any())
+
+    def adopt(self, routes: Routes) -> bool:
+        """Adds smooth transfers that were found another way. Returns whether any is news."""
+        known = self.known
+        self.families, family = self.families.including(routes)
+        worth = self._worth(known, family)
+        self.families = self.families.found_again(family)
+        return bool(worth.any())
+
+    def _taken_further(self, routes: Routes, known: Routes) -> Tensor:
+        """Limits the thrust of the promising routes that are new. Returns the family that each route leads to."""
+        shooter, transfer = self.shooter, self.shooter.transfer
+        visits = Visits.of(shooter, routes, unlimited(shooter, routes))
+        earlier = visits.matches(self.visits)
+        solved = earlier & (self.visits.family != NOWHERE)
+        family = torch.nn.functional.pad(self.visits.family, (0, 1), value=NOWHERE)[first_of(solved)]
+
+        delta_v = integral(routes, accelerations(routes))
+        self.least_delta_v = torch.cat([delta_v, self.least_delta_v[None]]).min()
+        estimate = -torch.expm1(-delta_v / transfer.exhaust_speed)
+        demand = estimate * transfer.exhaust_speed / (transfer.thrust * routes.time)
+        twin = first_of(visits.matches(visits)).clamp(max=max(len(routes) - 1, 0))
+        is_open = (twin == torch.arange(len(routes), device=twin.device)) & (family == NOWHERE)
+        is_open &= (earlier.sum(1) < _TRIES) & (demand < _MOST_DUTY)
+        is_open &= _excess(known, routes.time, estimate) < _DEAREST_ESTIMATE - 1
+        # Among themselves too, for a round in which little is known yet.
+        rank = estimate / least_fuel_within(routes.time[is_open], estimate[is_open], routes.time)
+        rows = is_open.nonzero()[:, 0][rank[is_open].argsort(stable=True)[: _MOST_LIMITED * self.appetite]]
+
+        found, outcome = limited(shooter, routes[rows])
+        is_found = outcome == Outcome.CONVERGED
+        self.families, family[rows[is_found]] = self.families.including(found[is_found])
+        if not transfer.has_exact_time:
+            self._rescue(found[~is_found & (demand[rows] > 0.5)], known)
+        self.visits = self.visits.joined(replace(visits, family=family)[rows])
+        return torch.maximum(family, family[twin])
+
+    def _rescue(self, routes: Routes, known: Routes) -> None:
+        """Routes that are too fast for the engine may be near the fast end of a family that has only a narrow band."""
+        if not len(routes):
+            return
+        transfer, found = self.shooter.transfer, fastest(self.shooter, routes)[0]
+        is_new = (found.time[:, None] / self.fastest.joined(found).time - 1).abs().lt(1e-6)
+        is_new = first_of(is_new) == len(self.fastest) + torch.arange(len(found), device=found.time.device)
+        found = found[is_new & (found.time <= transfer.max_shooting_time)]
+        self.fastest = self.fastest.joined(found)
+        is_promising = _excess(known, found.time, found.fuel) < margin(known.time, known.fuel)
+        self.adopt(eased(self.shooter, found[is_promising]))
+
+    def _worth(self, known: Routes, family: Tensor) -> Tensor:
+        """What each find is worth: nothing, unless it is the first of a family near the front and on no known curve."""
+        worth = torch.zeros_like(family, dtype=torch.float64)
+        rows = (family != NOWHERE).nonzero()[:, 0]
+        rows = rows[self.families.finds[family[rows]] == 0]
+        routes, now = self.families.routes[family[rows]], self.known
+        is_near = _excess(now, routes.time, routes.fuel) < _NEWS * margin(now.time, now.fuel)
+        value = is_near * (1.0 + (_excess(known, routes.time, routes.fuel) < -_GAIN))
+        value[self.curves.passing(routes)[0]] = 0.0
+        worth[rows] = value.double() / family[rows].bincount()[family[rows]]
+        return worth
+
+    def state(self) -> dict[str, Tensor]:
+        records = {"families": self.families, "fastest": self.fastest, "visits": self.visits, "curves": self.curves}
+        tensors = {"rewards": self.rewards, "tries": self.tries, "least_delta_v": self.least_delta_v}
+        for name, record in records.items():
+            tensors |= prefixed(name, record.tensors())
+        return tensors
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        self.families, self.curves = Families.of(section(state, "families")), Curves.of(section(state, "curves"))
+        self.fastest, self.visits = Routes(**section(state, "fastest")), Visits(**section(state, "visits"))
+        self.rewards, self.tries, self.least_delta_v = state["rewards"], state["tries"], state["least_delta_v"]
+
+
+def _excess(known: Routes, time: Tensor, fuel: Tensor) -> Tensor:
+    """By what share some fuels are above the front of the known routes; -1 where that has not begun."""
+    return fuel / least_fuel_within(known.time, known.fuel, time) - 1

@@ -1,0 +1,213 @@
+"""The boundary-value problem of a transfer, and Newton's step on it.
+
+Each arc must end on the next node. Each end of the transfer lies on a state, or on an orbit to which the costates are
+then normal (transversality). The mass starts at 1 and lambda_m ends at -1. One more equation settles the flight time.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from gpu_traj.algebra import TINY, dot
+from gpu_traj.arcs.routes import Move, Parts, Routes
+from gpu_traj.engine.contract import Engine, Flown, Integrator, Shooting, Status, narrowed
+from gpu_traj.engine.reversal import fly_backward
+from gpu_traj.engine.target import Target, departure_of, target_of
+from gpu_traj.problem import Transfer
+from gpu_traj.scoring.evaluator import Tally
+
+# An arc that needs more steps than this has been caught by a body.
+ROUGH = Integrator("dop853", 1e-7, max_step=1.0, max_steps=250)
+FINE = Integrator("dop853", 1e-9, max_step=1.0, max_steps=1000)
+EXACT = Integrator("dop853", 1e-13, max_steps=4000)
+LONG = replace(EXACT, max_steps=400_000)  # for arcs that may be whole flights
+# A transfer that coasts at both free ends can slide along them. This much stiffness picks the nearest such solution.
+_PHASE_STIFFNESS = 1e-7
+_STANDSTILL = 1e-3  # a squared rate below which a node has no direction of flight to slide along
+_LONGEST_SLIDE = 1.0
+
+
+@dataclass(frozen=True)
+class Closing:
+    """The equation sum(weights * node step) + on_time * time step = value."""
+
+    weights: Tensor | None  # [B, N + 1, n]
+    on_time: Tensor
+    value: Tensor
+
+    @classmethod
+    def at_time(cls, routes: Routes, time: Tensor) -> Self:
+        return cls(None, torch.ones_like(time), time - routes.time)
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """Routes whose arcs have been flown. The residuals are `gaps` and `tilt`."""
+
+    routes: Routes  # with their ends put exactly on their orbits
+    flown: Flown  # [B, N, ...]
+    gaps: Tensor  # [B, N, n], each arc's end less the next node
+    tilt: Tensor  # [B, 2], the costates' component along each free orbit
+    orbits: list[tuple[Tensor, Tensor] | None]  # the first two derivatives of each free orbit
+
+    @property
+    def fine(self) -> Tensor:
+        return (self.flown.status == Status.FINE).all(1)
+
+
+@dataclass(frozen=True)
+class Shooter:
+    transfer: Transfer
+    engine: Engine
+    device: torch.device
+    tally: Tally = field(default_factory=Tally)
+    is_spatial: bool = False  # gives even a planar problem's nodes all 14 components
+
+    @property
+    def parts(self) -> Parts:
+        return Parts(10 if self.transfer.planar and not self.is_spatial else 14)
+
+    @property
+    def nothing(self) -> Routes:
+        blank = torch.zeros(0, dtype=torch.float64, device=self.device)
+        return Routes(blank.new_zeros(0, 2, self.parts.size), blank.new_zeros(0, 1), blank, blank.new_zeros(0, 2))
+
+    @cached_property
+    def ends(self) -> tuple[Target, Target]:
+        return departure_of(self.transfer, self.device), target_of(self.transfer, self.device)
+
+    def fly(
+        self,
+        starts: Tensor,
+        spans: Tensor,
+        integrator: Integrator,
+        smoothing: Tensor | None = None,
+        stm: bool = False,
+        backward: bool = False,
+    ) -> Flown:
+        """Arcs [B, ..., n] of any shape. `smoothing` is [B, 3], or has a row for each arc."""
+        shape = spans.shape
+        if smoothing is not None:
+            smoothing = smoothing.reshape(*smoothing.shape[:-1], *[1] * (spans.ndim + 1 - smoothing.ndim), 3)
+            smoothing = smoothing.expand(*shape, 3).reshape(-1, 3)
+        if stm:
+            self.tally.add("sensitivity_flights", spans)
+        starts = starts.expand(*shape, -1).reshape(-1, starts.shape[-1])
+        fly = partial(fly_backward, self.engine) if backward else self.engine.fly_arcs
+        flown = fly(self.transfer, integrator, starts, spans.reshape(-1), stm, smoothing)
+        return Flown(**{name: value.view(*shape, *value.shape[1:]) for name, value in flown.tensors().items()})
+
+    def end_state(self, side: int, phase: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The state of the departure (0) or target (1) at these phases, and its first two derivatives."""
+        state, rate, bend = self.ends[side].at(phase)
+        jet = narrowed(torch.stack([state + self.ends[side].origin, rate, bend]), self.parts.mass)
+        return jet[0], jet[1], jet[2]
+
+    def linearised(
+        self, routes: Routes, integrator: Integrator, smoothing: Tensor | None = None, stm: bool = True
+    ) -> Linearised:
+        parts, nodes, tilt = self.parts, routes.nodes.clone(), torch.zeros_like(routes.phases)
+        orbits: list[tuple[Tensor, Tensor] | None] = []
+        for side in (0, 1):
+            state, rate, bend = self.end_state(side, routes.phases[:, side])
+            nodes[:, -side, parts.state] = state
+            orbits.append((rate, bend) if self.ends[side].intervals else None)
+            if self.ends[side].intervals:
+                tilt[:, side] = dot(nodes[:, -side, parts.costates], rate)[:, 0] / rate.norm(dim=1)
+        nodes[:, 0, parts.mass], nodes[:, -1, -1] = 1.0, -1.0
+        nodes[:, :-1] = torch.where(routes.shares[..., None] > 0, nodes[:, :-1], nodes[:, -1:])
+        flown = self.fly(nodes[:, :-1], routes.spans, integrator, smoothing, stm)
+        return Linearised(replace(routes, nodes=nodes), flown, flown.y - nodes[:, 1:], tilt, orbits)
+
+    def step(self, now: Linearised, closing: Closing, stiffness: Tensor | float = _PHASE_STIFFNESS) -> Move:
+        """Newton's step, which is NaN for a route with an arc that failed. `stiffness` resists a change of phase."""
+        routes = now.routes
+        system = Shooting(
+            arcs=routes.arcs,
+            stm=now.flown.sensitivity,
+            drift=now.flown.rate * routes.shares[..., None],
+            gaps=now.gaps,
+            first=self._conditions(now, 0, stiffness),
+            last=self._conditions(now, 1, -stiffness),
+            weights=torch.zeros_like(routes.nodes) if closing.weights is None else closing.weights,
+            closing=torch.stack([closing.on_time, closing.value], 1),
+        )
+        nodes, time = self.engine.eliminate(system)
+        phases = torch.zeros_like(routes.phases)
+        for side, orbit in enumerate(now.orbits):
+            if orbit:
+                phases[:, side] = (dot(nodes[:, -side, self.parts.state], orbit[0]) / dot(orbit[0], orbit[0]))[:, 0]
+        return Move(nodes, torch.where(now.fine, time, torch.nan), phases)
+
+    def slid(self, routes: Routes, step: Move, integrator: Integrator, smoothing: Tensor | None) -> Routes:
+        """The routes after a step, whose part along the flight is flown and not added.
+
+        Passing a place a little sooner or later is the commonest change, and on a curved path the least linear one.
+        """
+        parts, nodes = self.parts, routes.nodes
+        rate = self.fly(nodes, torch.zeros_like(nodes[..., 0]), integrator, smoothing).rate
+        along = rate[..., parts.state].clone()
+        along[..., parts.position] *= growth_rate(self.transfer.mu, nodes[..., parts.position]).square()[..., None]
+        delay = dot(along, step.nodes[..., parts.state]) / (dot(along, rate[..., parts.state]) + _STANDSTILL)
+        is_inner = torch.nn.functional.pad(routes.shares[:, 1:] > 0, (1, 1))
+        delay = (delay[..., 0] * is_inner).nan_to_num(0.0).clamp(-_LONGEST_SLIDE, _LONGEST_SLIDE)
+        moved = routes.moved(step)
+        ahead = self.fly(moved.nodes - rate * delay[..., None], delay.clamp(min=0), integrator, smoothing).y
+        return replace(moved, nodes=self.fly(ahead, (-delay).clamp(min=0), integrator, smoothing, backward=True).y)
+
+    def states_at(
+        self, routes: Routes, times: Tensor, integrator: Integrator, smoothing: Tensor | None = None
+    ) -> Tensor:
+        """y [B, K, n] at times [B, K], each flown from the node before it."""
+        starts = routes.node_times
+        arc = (torch.searchsorted(starts, times.contiguous(), right=True) - 1).clamp(min=0)
+        nodes = routes.nodes.gather(1, arc[..., None].expand(-1, -1, self.parts.size))
+        return self.fly(nodes, (times - starts.gather(1, arc)).clamp(min=0), integrator, smoothing).y
+
+    def hamiltonian(self, routes: Routes, smoothing: Tensor | None = None) -> Tensor:
+        """H [B], which is the slope of the fuel against the flight time."""
+        y = routes.nodes[:, -1]
+        rate = self.fly(y, torch.zeros_like(routes.time), EXACT, smoothing).rate
+        return dot(y[:, self.parts.half :], rate[:, : self.parts.half])[:, 0]
+
+    def _conditions(self, now: Linearised, side: int, stiffness: Tensor | float) -> Tensor:
+        """On an orbit with unit tangent t, the state may move only along t, and transversality takes that row."""
+        parts = self.parts
+        rows = now.gaps.new_zeros(len(now.gaps), parts.half, parts.size + 2)
+        rows.diagonal(dim1=1, dim2=2)[:, parts.state] = 1.0
+        rows[:, -1, parts.size - 1 if side else parts.mass] = 1.0
+        if orbit := now.orbits[side]:
+            speed = orbit[0].norm(dim=1)
+            tangent = orbit[0] / speed[:, None]
+            along = tangent[:, :, None] * tangent[:, None]
+            turning = (dot(now.routes.nodes[:, -side, parts.costates], orbit[1])[:, 0] + stiffness) / speed**2
+            rows[:, parts.state, parts.state] += (turning - 1)[:, None, None] * along
+            rows[:, parts.state, parts.costates] = along
+            rows[:, parts.state, -1] = -tangent * now.tilt[:, side, None]
+        return rows
+
+
+def growth_rate(mu: float, positions: Tensor) -> Tensor:
+    """How fast gravity's gradient lets an error grow at positions [..., 2 or 3]; also the local mean motion."""
+    x, off_axis = positions[..., 0], dot(positions[..., 1:], positions[..., 1:])[..., 0]
+    primary, secondary = ((x + offset).square().add_(off_axis).rsqrt_().pow_(3) for offset in (mu, mu - 1))
+    return (1 + (1 - mu) * primary + mu * secondary).sqrt()
+
+
+def metric(routes: Routes) -> Tensor:
+    """Weights [B, N + 1, n] that make sum(weights * step^2) a mean square, with costates relative to their own size."""
+    parts, real = routes.parts, routes.real_nodes
+    share = (real / real.sum(1, keepdim=True))[..., None]
+    squared = routes.nodes[..., parts.costates].square().sum(2, keepdim=True)
+    weights = share.expand_as(routes.nodes).double().clone()
+    weights[..., parts.costates] /= squared + (share * squared).sum(1, keepdim=True) + TINY
+    weights[..., -1:] /= 1 + routes.nodes[..., -1:].square()
+    return weights
+
+
+def length(step: Move, weights: Tensor) -> Tensor:
+    """The size [B] of a step under `metric`'s weights; infinite where it is not a number."""
+    return ((weights * step.nodes.square()).sum((1, 2)) + 0 * step.time).sqrt().nan_to_num(torch.inf, torch.inf)

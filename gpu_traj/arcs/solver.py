@@ -1,0 +1,197 @@
+"""Searching and tracing in turn, until a transfer's families are all known that are going to be."""
+
+import logging
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Annotated
+
+import torch
+from pydantic import Field
+from scipy.cluster.hierarchy import DisjointSet
+from torch import Generator, Tensor
+
+from gpu_traj.arcs.curves import least_fuel_within, margin
+from gpu_traj.arcs.families import NOWHERE
+from gpu_traj.arcs.following import Outcome
+from gpu_traj.arcs.one_piece import as_routes
+from gpu_traj.arcs.placing import placed_anew
+from gpu_traj.arcs.routes import Routes
+from gpu_traj.arcs.search import Search
+from gpu_traj.arcs.sharpening import softened
+from gpu_traj.arcs.shooting import Shooter
+from gpu_traj.arcs.tracing import traced
+from gpu_traj.batch import prefixed, section
+from gpu_traj.engine.phase import resized
+from gpu_traj.inputs.document import Section
+from gpu_traj.scoring.solutions import Solutions
+from gpu_traj.search.cold_start import ColdStart
+from gpu_traj.search.population import cheapest_in_bins
+
+log = logging.getLogger(__name__)
+
+# All of these grow with the effort. Work is counted in arcs flown with their STM, so that a seed repeats exactly.
+_LEAST_ROUNDS, _QUIET_ROUNDS, _ROUNDS_FOR_NOTHING, _MOST_ROUNDS = 5, 3, 12, 40
+_MOST_WORK = 2e6
+TRUSTED_FINDS = 3  # a cheapest family that was found less often than this may well have a cheaper neighbour
+_SHOT_BINS = 48  # spans of flight time, from each of which the cheapest one-piece transfer is taken up
+_MOST_SEEDS, _PASSES, _MOST_TRACINGS = 48, 20, 5
+
+
+class SolveSettings(Section):
+    effort: Annotated[float, Field(ge=0, le=1000)] = 1.0  # with 0, `run` keeps to transfers of one piece
+
+
+@dataclass
+class _Counts:
+    rounds: int = 0
+    planned: int = 0  # rounds
+    work: int = 0
+    shots: int = 1  # rounds of single shooting that are still owed
+    tracings: int = 0
+
+
+class Solver:
+    """A task whose steps are rounds of search and tracings. It says when it is finished."""
+
+    steps = 1_000_000
+
+    def __init__(self, shooter: Shooter, effort: float, appetite: int) -> None:
+        # A smooth throttle wastes some fuel, so the tank's size is left for the exact transfers to meet.
+        self.shooter = replace(shooter, transfer=replace(shooter.transfer, dry_mass=0.0))
+        self.search, self._effort = Search(self.shooter, appetite), effort
+        self._shots: ColdStart | None = None
+        self.counts = _Counts(planned=self._scaled(_LEAST_ROUNDS))
+        self._curve_of, self._links = self.search.families.finds, self.search.families.finds.view(0, 2)
+
+    def search_afresh(self, effort: float, shots: ColdStart) -> None:
+        """Plans a whole search, with single shooting as one more source."""
+        self._effort, self._shots = effort, shots
+        self.counts.planned = self._scaled(_LEAST_ROUNDS)
+
+    def _scaled(self, rounds: int) -> int:
+        return math.ceil(self._effort * rounds)
+
+    @property
+    def _is_searching(self) -> bool:
+        counts, families = self.counts, self.search.families
+        if counts.work >= self._effort * _MOST_WORK * self.search.appetite or counts.rounds >= self._scaled(
+            _MOST_ROUNDS
+        ):
+            return False
+        if not len(families.routes):
+            return counts.rounds < self._scaled(_ROUNDS_FOR_NOTHING)
+        is_trusted = (
+            not self.shooter.transfer.has_exact_time or families.finds[families.routes.fuel.argmin()] >= TRUSTED_FINDS
+        )
+        return counts.rounds < counts.planned or not is_trusted
+
+    @property
+    def is_finished(self) -> bool:
+        return not self._is_searching and (self.counts.tracings >= _MOST_TRACINGS or not len(self._seeds()))
+
+    def start(self, generator: Generator) -> None:
+        """There is nothing to prepare."""
+
+    def step(self, index: int, generator: Generator) -> None:
+        if self._is_searching:
+            self._round(generator)
+        else:
+            self.trace()
+
+    def _round(self, generator: Generator) -> None:
+        counts, before = self.counts, self.shooter.tally.read()["sensitivity_flights"]
+        is_news = self.search.round(generator)
+        if self._shots and (counts.shots or not len(self.search.families.routes)):
+            found = len(self._shots.found)
+            self._shots.step(0, generator)
+            shots_paid = self.adopt(self._shots.found[found:])
+            counts.shots, is_news = int(shots_paid), is_news or shots_paid
+        counts.rounds += 1
+        counts.work += self.shooter.tally.read()["sensitivity_flights"] - before
+        if is_news:
+            counts.planned = max(counts.planned, counts.rounds + max(self._scaled(_QUIET_ROUNDS), counts.rounds // 2))
+            known, transfer = self.search.known, self.shooter.transfer
+            cheapest = float(known.fuel.min()) * transfer.mass_kg if len(known) else math.nan
+            log.info(
+                "alpha %g, round %d: new families; the cheapest so far takes about %.4g kg.",
+                transfer.alpha,
+                counts.rounds,
+                cheapest,
+            )
+
+    def adopt(self, solutions: Solutions) -> bool:
+        """Takes up the best of some converged one-piece transfers. Returns whether any is of a new, good family."""
+        if self.shooter.transfer.planar:
+            solutions = solutions[~resized(solutions.costates, 6)[:, 2::3].any(1)]
+        known, time, fuel = self.search.known, solutions.shooting_time, 1 - solutions.mass
+        everything = torch.cat([known.time, time]), torch.cat([known.fuel, fuel])
+        solutions = solutions[(fuel < least_fuel_within(*everything, time) * (1 + margin(*everything))) & (fuel > 0)]
+        if self.shooter.transfer.has_exact_time:
+            solutions = solutions[solutions.mass.argsort(descending=True, stable=True)[:_SHOT_BINS]]
+        else:
+            solutions = cheapest_in_bins(solutions, _SHOT_BINS)
+        return self.adopt_routes(as_routes(self.shooter, solutions))
+
+    def adopt_routes(self, routes: Routes) -> bool:
+        """The same for bang-bang routes. Of many, only an even choice is taken."""
+        routes, outcome = softened(
+            self.shooter, placed_anew(self.shooter, routes[:: len(routes) // (_SHOT_BINS + 2) + 1])
+        )
+        return self.search.adopt(routes[outcome == Outcome.CONVERGED])
+
+    def _seeds(self) -> Tensor:
+        """The rows of the known transfers that are worth tracing and on no curve yet, best first."""
+        routes, known = self.search.families.routes, self.search.known
+        self._curve_of = torch.nn.functional.pad(self._curve_of, (0, len(routes) - len(self._curve_of)), value=NOWHERE)
+        if self.shooter.transfer.has_exact_time:
+            return self._curve_of[:0]
+        rows, chords = self.search.curves.passing(routes)
+        is_open = self._curve_of[rows] == NOWHERE
+        self._curve_of[rows[is_open]] = self.search.curves.curve[chords[is_open]]
+        excess = routes.fuel / least_fuel_within(known.time, known.fuel, routes.time) - 1
+        rows = ((self._curve_of == NOWHERE) & (excess < margin(known.time, known.fuel))).nonzero()[:, 0]
+        return rows[excess[rows].argsort(stable=True)[: _MOST_SEEDS * self.search.appetite]]
+
+    def trace(self) -> None:
+        if not len(rows := self._seeds()):
+            return
+        search, counts = self.search, self.counts
+        search.curves, self._curve_of[rows], links = traced(
+            self.shooter, search.families.routes[rows], search.curves, _PASSES
+        )
+        self._links, counts.tracings = torch.cat([self._links, links]), counts.tracings + 1
+        if counts.tracings == 1:  # the curves are new ground to branch from
+            counts.planned = max(counts.planned, counts.rounds + self._scaled(_QUIET_ROUNDS - 1))
+        log.info("alpha %g: traced from %d transfers.", self.shooter.transfer.alpha, len(rows))
+
+    def families(self) -> tuple[Tensor, Tensor]:
+        """For each curve: its family, which is the first curve that it is joined to, and how often that was found."""
+        count = int(self.search.curves.curve.max()) + 1 if len(self.search.curves) else 0
+        sets = DisjointSet(range(count))
+        for first, second in self._links.tolist():
+            sets.merge(first, second)
+        family = self._links.new_tensor([min(sets.subset(curve)) for curve in range(count)])
+        self._seeds()
+        is_placed = self._curve_of != NOWHERE
+        finds = torch.zeros_like(family).index_add(
+            0, family[self._curve_of[is_placed]], self.search.families.finds[is_placed]
+        )
+        return family, finds[family]
+
+    def state(self) -> dict[str, Tensor]:
+        own = {
+            "counts": torch.tensor(list(asdict(self.counts).values())),
+            "curve_of": self._curve_of,
+            "links": self._links,
+        }
+        return (
+            own
+            | prefixed("search", self.search.state())
+            | prefixed("shots", self._shots.state() if self._shots else {})
+        )
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        self.counts, self._curve_of, self._links = _Counts(*state["counts"].tolist()), state["curve_of"], state["links"]
+        self.search.restore(section(state, "search"))
+        if self._shots:
+            self._shots.restore(section(state, "shots"))

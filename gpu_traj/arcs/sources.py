@@ -1,0 +1,70 @@
+"""The kinds of start that a search can try. No one of them suits every transfer, so it learns which are paying."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from gpu_traj.arcs.meeting import Meeting
+
+_DRAWS, _PAIRS = 2000, 12
+_SPLITS = (0.3, 0.7)
+_FUEL_WEIGHTS = (0.5, 3.0)
+_TIMES_IN_AN_OCTAVE = 6  # flight times come from a ladder, so that a family found twice is recognised
+_AT_LONGEST = 0.2  # the share of meetings at the longest flight, where the cheapest transfer usually is
+_PRIOR_REWARD, _PRIOR_TRIES = 1.0, 2.0  # as if every source had been paying before it is first tried
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    scales: tuple[float, float] = Meeting.scales
+    thrust_factors: tuple[float, float] = (1.0, 1.0)
+    branches: int = 0  # how many of the two clouds set out from along known transfers
+
+
+SOURCES = (
+    Source("plain"),
+    Source("gentle", scales=(1e-3, 1.0)),  # coasts until instability has grown the costates: cheap, slow transfers
+    Source("bold", scales=(0.3, 30.0)),  # nearly always under thrust: fast transfers, and weak engines
+    Source("strong", thrust_factors=(2.0, 4.0)),  # reaches paths that the true engine's draws seldom do
+    Source("one branch", branches=1),
+    Source("two branches", branches=2),
+)
+
+
+def dice(generator: Generator) -> np.random.Generator:
+    """For the host's few decisions in a round."""
+    return np.random.default_rng(int(torch.randint(2**62, (), generator=generator, device=generator.device)))
+
+
+def chosen(rewards: Tensor, tries: Tensor, count: int, can_branch: bool, rng: np.random.Generator) -> list[int]:
+    """Sources in proportion to what each has paid for a try. They are dealt evenly, so few draws are enough."""
+    weight = ((rewards + _PRIOR_REWARD) / (tries + _PRIOR_TRIES)).cpu().numpy()
+    weight = weight * [can_branch or not source.branches for source in SOURCES]
+    return np.searchsorted(weight.cumsum() / weight.sum(), (np.arange(count) + rng.random()) / count).tolist()
+
+
+def flight_time(shortest: float, longest: float, rng: np.random.Generator) -> float:
+    """Half are even in time, and half in its logarithm, since short flights are cheap and change quickly."""
+    if rng.random() < _AT_LONGEST:
+        return longest
+    time = rng.uniform(shortest, longest) if rng.random() < 0.5 else _log_uniform((shortest, longest), rng)
+    rung = np.floor(_TIMES_IN_AN_OCTAVE * np.log2(longest / time))
+    return float(longest * 2 ** (-rung / _TIMES_IN_AN_OCTAVE))
+
+
+def meeting_of(source: Source, time: float, appetite: int, rng: np.random.Generator) -> Meeting:
+    meeting = Meeting(time, rng.uniform(*_SPLITS), _DRAWS * appetite, _PAIRS * appetite, source.scales)
+    side = bool(rng.random() < 0.5)
+    return replace(
+        meeting,
+        thrust_factor=_log_uniform(source.thrust_factors, rng),
+        fuel_weight=_log_uniform(_FUEL_WEIGHTS, rng),
+        branching=(source.branches > side, source.branches > (not side)),
+    )
+
+
+def _log_uniform(span: tuple[float, float], rng: np.random.Generator) -> float:
+    return float(np.exp(rng.uniform(*np.log(span))))

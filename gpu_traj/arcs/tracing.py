@@ -1,0 +1,119 @@
+"""Following families in flight time, all in one batch, by pseudo-arclength continuation.
+
+The throttle stays smooth, so a burn that appears or vanishes is a bend in the curve and not a corner. A stride is
+measured along the curve and not in time, so a fold is no obstacle either.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from gpu_traj.arcs.curves import Curves, least_fuel_within, margin
+from gpu_traj.arcs.following import ON_PATH, verdict
+from gpu_traj.arcs.placing import placed
+from gpu_traj.arcs.routes import Move, Routes
+from gpu_traj.arcs.sharpening import smoothing_of
+from gpu_traj.arcs.shooting import ROUGH, Closing, Linearised, Shooter, length, metric
+from gpu_traj.batch import Batch
+
+_PASS = 14  # iterations between placing the nodes again and asking which families are still worth following
+_FIRST_STRIDE, _LEAST_STRIDE, _LONGEST_STRIDE = 0.05, 3e-4, 0.5
+_TIME_WEIGHT = 0.05  # of the squared change in flight time, beside the mean square of the nodes'
+FULL_THRUST = 0.99  # a family that burns for this share of its flight has reached its fast end
+_FLAT = 1e-3  # the relative change of fuel with time, below which a transfer has arrived and only coasts on
+
+
+@dataclass(frozen=True)
+class _Tracers(Batch):
+    curve: Tensor
+    place: Tensor
+    heading: Tensor  # 1 or -1, by which the place changes
+    stride: Tensor
+    ends: Tensor  # [B, 2, n]: the tangent at the first and the last node, which no placing changes
+    on_time: Tensor  # and in the flight time
+
+
+def duty(shooter: Shooter, routes: Routes) -> Tensor:
+    """The share of the flight for which the engine runs."""
+    return routes.fuel * shooter.transfer.exhaust_speed / (shooter.transfer.thrust * routes.time)
+
+
+def traced(shooter: Shooter, seeds: Routes, known: Curves, passes: int) -> tuple[Curves, Tensor, Tensor]:
+    """`known` with a new curve through each smooth seed, their numbers, and the pairs [K, 2] of curves that met."""
+    ids = torch.arange(len(seeds), device=shooter.device) + (int(known.curve.max()) + 1 if len(known) else 0)
+    known = known.joined(Curves(seeds, ids, 0 * ids, shooter.hamiltonian(seeds, smoothing_of(seeds))))
+    anchor, ids = seeds.joined(seeds), ids.repeat(2)
+    heading = torch.ones_like(ids).index_fill(0, torch.arange(len(seeds), device=shooter.device), -1)
+    stride, ends = torch.full_like(anchor.time, _FIRST_STRIDE), torch.zeros_like(anchor.nodes[:, :2])
+    now, meetings = _Tracers(ids, 0 * ids, heading, stride, ends, heading.double()), [ids.new_zeros(0, 2)]
+    for _ in range(passes):
+        if not len(now):
+            break
+        now, anchor, found = _advanced(shooter, now, placed(shooter, anchor, smoothing_of(anchor)))
+        known = known.joined(*found)
+        rows, chords = known.passing(anchor)
+        is_other = (known.curve[chords] != now.curve[rows]) | ((known.place[chords] - now.place[rows]).abs() > 2)
+        meetings.append(torch.stack([now.curve[rows], known.curve[chords]], 1)[is_other])
+        going = _is_promising(shooter, anchor, known).index_fill(0, rows[is_other], False)
+        now, anchor = now[going], anchor[going]
+    return known, ids[: len(seeds)], torch.cat(meetings)
+
+
+def _is_promising(shooter: Shooter, routes: Routes, known: Curves) -> Tensor:
+    time, fuel = known.routes.time, known.routes.fuel
+    allowed = time >= shooter.transfer.min_shooting_time
+    excess = routes.fuel / least_fuel_within(time[allowed], fuel[allowed], routes.time) - 1
+    is_flat = (shooter.hamiltonian(routes, smoothing_of(routes)) * routes.time).abs() < _FLAT * routes.fuel
+    return excess < margin(time, fuel) * torch.where(is_flat, 0.1, 1.0)
+
+
+def _advanced(shooter: Shooter, now: _Tracers, anchor: Routes) -> tuple[_Tracers, Routes, list[Curves]]:
+    """One pass. Returns the tracers that can go on, their last points, and all the new points."""
+    transfer, parts, found = shooter.transfer, shooter.parts, []
+    guess = Move(torch.zeros_like(anchor.nodes), now.on_time, torch.zeros_like(anchor.phases))
+    rows = torch.arange(len(now), device=shooter.device)
+    guess.nodes[:, 0], guess.nodes[rows, anchor.arcs] = now.ends.unbind(1)
+    tangent = _tangent(shooter, shooter.linearised(anchor, ROUGH, smoothing_of(anchor)), guess)
+    trial = shooter.slid(anchor, tangent.times(now.stride), ROUGH, smoothing_of(anchor))
+    tries, last_size = 0 * rows, torch.zeros_like(anchor.time)
+
+    for _ in range(_PASS):
+        here = shooter.linearised(trial, ROUGH, smoothing_of(trial))
+        step = shooter.step(here, _across(here.routes, tangent, 0.0))
+        size = length(step, metric(here.routes))
+        arrived, lost, factor = verdict(size, last_size, tries, ON_PATH)
+        tries, last_size = torch.where(arrived | lost, 0, tries + 1), size
+        stride = (now.stride * factor).clamp(max=_LONGEST_STRIDE)
+        now = replace(now, place=now.place + now.heading * arrived, stride=stride)
+        if arrived.any():
+            anchor = here.routes.moved(step).where(arrived, anchor)
+            tangent = _tangent(shooter, here, tangent).where(arrived, tangent)
+            y, rate = here.flown.y[arrived, 0], here.flown.rate[arrived, 0]
+            slope = (y[:, parts.half :] * rate[:, : parts.half]).sum(1)
+            found.append(Curves(anchor[arrived], now.curve[arrived], now.place[arrived], slope))
+        is_new = arrived | lost
+        move = tangent.times(now.stride).where(is_new, step)
+        trial = shooter.slid(anchor.where(is_new, here.routes), move, ROUGH, smoothing_of(anchor))
+
+        is_outside = (anchor.time < transfer.min_shooting_time) | (anchor.time > transfer.max_shooting_time)
+        is_at_fast_end = (duty(shooter, anchor) > FULL_THRUST) & (tangent.time < 0)
+        going = ~(arrived & (is_outside | is_at_fast_end)) & (now.stride > _LEAST_STRIDE) & tangent.time.isfinite()
+        if not going.all():
+            now, anchor, trial, tangent = now[going], anchor[going], trial[going], tangent[going]
+            tries, last_size = tries[going], last_size[going]
+        if not len(now):
+            break
+    return replace(now, ends=tangent.nodes[:, [0, -1]], on_time=tangent.time), anchor, found
+
+
+def _across(routes: Routes, tangent: Move, value: float) -> Closing:
+    """The equation that sets a step's component along the tangent."""
+    return Closing(metric(routes) * tangent.nodes, _TIME_WEIGHT * tangent.time, torch.full_like(routes.time, value))
+
+
+def _tangent(shooter: Shooter, here: Linearised, earlier: Move) -> Move:
+    """The unit tangent of the curve, heading the same way as an earlier one."""
+    solved = replace(here, gaps=torch.zeros_like(here.gaps), tilt=torch.zeros_like(here.tilt))
+    tangent = shooter.step(solved, _across(here.routes, earlier, 1.0))
+    return tangent.times((length(tangent, metric(here.routes)).square() + _TIME_WEIGHT * tangent.time.square()).rsqrt())
