@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from gpu_traj.report.transfers import plot
     from gpu_traj.results.run import Run
     from gpu_traj.running import extend, run
+    from gpu_traj.solving import solve
 
 __all__ = [
     "GpuTrajError",
@@ -29,6 +30,7 @@ __all__ = [
     "plot",
     "propagate",
     "run",
+    "solve",
 ]
 
 _HOMES = {
@@ -39,6 +41,7 @@ _HOMES = {
     "problem": ("load",),
     "report.transfers": ("plot",),
     "running": ("extend", "run"),
+    "solving": ("solve",),
 }
 
 

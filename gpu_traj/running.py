@@ -3,7 +3,7 @@
 import hashlib
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -22,8 +22,9 @@ from gpu_traj.inputs.costates import read_costates
 from gpu_traj.limits import MOST_CHAINS, MOST_ROWS, MOST_STAGES
 from gpu_traj.pipeline.checkpoints import Checkpoints
 from gpu_traj.pipeline.context import Context, check_window
-from gpu_traj.pipeline.folder import claimed, record_machine, stored_appetite
+from gpu_traj.pipeline.folder import claimed, record_machine, stored_appetite, stored_problem
 from gpu_traj.pipeline.monitor import Monitor
+from gpu_traj.pipeline.one_front import solve_into
 from gpu_traj.pipeline.settings import Layer, Settings, listed, load_settings
 from gpu_traj.pipeline.whole_run import Parent, WholeRun
 from gpu_traj.problem import Problem, Transfer, load
@@ -35,7 +36,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class _Plan:
+class Plan:
     """What a run is to do, whatever the seed and the machine."""
 
     problem: Problem
@@ -51,7 +52,7 @@ class _Plan:
 
 @sharing_cores()
 def run(
-    problem: Problem | str | PathLike[str],
+    problem: Problem | str | PathLike[str] | Mapping[str, Any],
     out: str | PathLike[str],
     *,
     quick: bool = False,
@@ -66,9 +67,7 @@ def run(
     `settings` are files or dictionaries, of which later ones win. `costates`, a file or an array, replace
     the first search. If the last stage has no transfer, this raises NothingFoundError after writing what it has.
     """
-    if isinstance(problem, Transfer):
-        raise InputError("a run takes the whole problem, gpu_traj.load(...), without .at(alpha)")
-    problem = problem if isinstance(problem, Problem) else load(problem)
+    problem = as_problem(problem)
     machine = choose_machine(device, engine)
     appetite = stored_appetite(Path(out)) or machine.appetite
     resolved = load_settings(settings, quick, appetite=appetite)
@@ -77,8 +76,8 @@ def run(
     own = None if costates is None else _own_costates(problem, costates, alphas[0])
     width = (4 if problem.planar else 6) + problem.at(alphas[0]).free_departure if own is None else own.shape[1]
     origin = {"costates_sha256": None if own is None else hashlib.sha256(own.numpy().tobytes()).hexdigest()}
-    plan = _Plan(problem, resolved, appetite, alphas, width, resolved.objective.kappa1 or Weights.kappa1, origin, own)
-    return _execute(plan, Path(out), checked_seed(seed), machine)
+    plan = Plan(problem, resolved, appetite, alphas, width, resolved.objective.kappa1 or Weights.kappa1, origin, own)
+    return execute(plan, Path(out), checked_seed(seed), machine)
 
 
 @sharing_cores()
@@ -100,6 +99,10 @@ def extend(
     machine = choose_machine(device, engine)
     old = Run(parent, str(machine.device))
     low, high = min(old.alphas), max(old.alphas)
+    if not old.has_chains:
+        raise InputError(
+            f"{parent} was made by `solve`, which has no chains to carry on; solve again with --alpha {to:g}"
+        )
     if not old.problem.has_homotopy:
         raise InputError(
             f"{parent} has no [end], so alpha changes nothing. Add one, and run with --costates {old.folder / FRONT}"
@@ -118,11 +121,18 @@ def extend(
         raise InputError(f"alpha = {to:g} is {stages:,} stages away, and the limit is {MOST_STAGES:,}")
     origin = {"parent_sha256": hashlib.sha256((old.folder / SUMMARY).read_bytes()).hexdigest(), "extended_to": to}
     kappa1 = resolved.objective.kappa1 or old.kappa1
-    plan = _Plan(old.problem, resolved, appetite, _spaced(edge, to, stages), old.width, kappa1, origin, parent=old)
-    return _execute(plan, Path(out), checked_seed(seed), machine)
+    plan = Plan(old.problem, resolved, appetite, _spaced(edge, to, stages), old.width, kappa1, origin, parent=old)
+    return execute(plan, Path(out), checked_seed(seed), machine)
 
 
-def _execute(plan: _Plan, folder: Path, seed: int, chosen: Machine) -> Run | None:
+def as_problem(problem: Problem | str | PathLike[str] | Mapping[str, Any]) -> Problem:
+    if isinstance(problem, Transfer):
+        raise InputError("give the whole problem, gpu_traj.load(...), without .at(alpha)")
+    return problem if isinstance(problem, Problem) else load(problem)
+
+
+def execute(plan: Plan, folder: Path, seed: int, chosen: Machine, with_report: bool = True) -> Run | None:
+    """Carries out a plan in a folder, or what is left of it, and opens the result."""
     if not (folder / SUMMARY).exists():
         _check_plan(plan)
     identity = {
@@ -130,6 +140,7 @@ def _execute(plan: _Plan, folder: Path, seed: int, chosen: Machine) -> Run | Non
         "seed": seed,
         "settings": plan.settings.model_dump(exclude={"checkpoint_seconds"}),
         "appetite": plan.appetite,
+        "orbits": plan.problem.closed_orbits(),
     } | plan.origin
     with working_on(chosen) as machine:
         if machine is None:
@@ -138,7 +149,7 @@ def _execute(plan: _Plan, folder: Path, seed: int, chosen: Machine) -> Run | Non
             if (folder / SUMMARY).exists():
                 log.info("The run in %s is already finished.", folder)
             else:
-                _work(plan, folder, identity, machine)
+                _work(plan, folder, identity, machine, with_report)
     finished = Run(folder, str(chosen.device))
     finished.front()  # an old run's may have been damaged since
     if finished.summary["stopped"]:
@@ -146,21 +157,28 @@ def _execute(plan: _Plan, folder: Path, seed: int, chosen: Machine) -> Run | Non
     return finished
 
 
-def _work(plan: _Plan, folder: Path, identity: dict[str, Any], machine: Machine) -> None:
-    device, engine, first = machine.device, machine.engine, plan.problem.at(plan.alphas[0])
+def _work(plan: Plan, folder: Path, identity: dict[str, Any], machine: Machine, with_report: bool) -> None:
+    problem, is_current = stored_problem(folder, plan.problem.definition)
+    device, engine, first = machine.device, machine.engine, problem.at(plan.alphas[0])
     record_machine(folder, machine.record())
     if not (first.primary_radius or first.secondary_radius):
         log.warning("The bodies have no radii, so transfers may pass through them. Name the system to avoid that.")
     with Monitor(folder).open() as monitor:
         checkpoints = Checkpoints(folder, identity["seed"], device, plan.settings.checkpoint_seconds, monitor)
-        context = Context(plan.problem, plan.settings, engine, checkpoints, plan.alphas, plan.width, plan.kappa1)
+        context = Context(
+            problem, plan.settings, engine, checkpoints, plan.alphas, plan.width, plan.kappa1, plan.appetite
+        )
         own = None if plan.own_costates is None else plan.own_costates.to(device)
         parent = _inherited(plan.parent) if plan.parent else None
-        summary = identity | WholeRun(context, folder, own, parent).carry_out()
+        if plan.origin.get("command") == "solve":
+            summary = identity | solve_into(context, folder)
+        else:
+            summary = identity | WholeRun(context, folder, own, parent, is_current).carry_out()
         summary |= record_machine(folder, machine.record())  # a GPU may have failed on the way
-        unsealed = Run(folder, str(device), summary)
-        unsealed.problem = plan.problem  # its orbits are closed already
-        for tag, png in write_report(unsealed).items():
+        summary["orbits"] = problem.closed_orbits()
+        if not is_current:
+            del summary["orbits"]
+        for tag, png in write_report(Run(folder, str(device), summary)).items() if with_report else ():
             monitor.image(tag, png)
     write_json(folder / SUMMARY, summary)  # last, because it marks the run as finished
 
@@ -168,8 +186,8 @@ def _work(plan: _Plan, folder: Path, identity: dict[str, Any], machine: Machine)
 def _inherited(old: Run) -> Parent:
     """Reads all of a finished run at once, so that a damaged file fails now and not after the work."""
     tables = {name: old.table(name) for name in (FRONT, SAMPLES, BETWEEN)}
-    model = old.model if old.settings.finetune.steps else None
-    return Parent(old.folder, old.summary["stages"], tables, old.history, model)
+    model = old.model if old.has_model else None
+    return Parent(old.folder, old.summary["stages"], tables, old.all_transfers, old.history, model)
 
 
 def _spaced(first: float, last: float, stages: int) -> list[float]:
@@ -177,7 +195,7 @@ def _spaced(first: float, last: float, stages: int) -> list[float]:
     return list(dict.fromkeys([first, *inner, last]))
 
 
-def _check_plan(plan: _Plan) -> None:
+def _check_plan(plan: Plan) -> None:
     """Refuses now what would otherwise fail after minutes of work."""
     problem, settings, alphas = plan.problem, plan.settings, plan.alphas
     sampling, last = settings.sampling, problem.at(alphas[-1])

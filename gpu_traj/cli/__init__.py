@@ -28,7 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     log.addHandler(handler)
     log.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.WARNING)
     try:
-        with ending_on_signals("Interrupted." + " Repeat the command to resume." * (command in ("run", "extend"))):
+        with ending_on_signals(
+            "Interrupted." + " Repeat the command to resume." * (command in ("solve", "run", "extend"))
+        ):
             getattr(commands, command)(**arguments)
     except GpuTrajError as error:
         _say(f"gpu-traj: {error}")

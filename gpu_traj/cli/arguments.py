@@ -24,7 +24,14 @@ def parser() -> ArgumentParser:
 
     add_orbit_arguments(command("orbits", "list and draw a family of periodic orbits"))
 
-    run = command("run", "solve a problem into a run folder, or resume it there")
+    solve = command("solve", "find the front of fuel against flight time at one alpha, or resume that")
+    solve.add_argument("problem", metavar="PROBLEM", help=_PROBLEM)
+    solve.add_argument("--out", type=Path, metavar="DIR", help="the folder to write (default: runs/NAME-front)")
+    solve.add_argument("--alpha", type=float, default=0.0, metavar="A", help="for a problem with [end] (default: 0)")
+    solve.add_argument("--effort", type=float, metavar="X", help="search X times as long (default: 1)")
+    _search_options(solve)
+
+    run = command("run", "find the front at every alpha and train a model on them, or resume that")
     run.add_argument("problem", metavar="PROBLEM", help=_PROBLEM)
     run.add_argument("--out", type=Path, metavar="DIR", help="the run folder (default: runs/NAME, or runs/NAME-quick)")
     run.add_argument("--costates", type=Path, metavar="FILE", help="start from these costates instead of searching")
@@ -64,7 +71,8 @@ def parser() -> ArgumentParser:
         "--max-days", type=float, metavar="D", help="the cheapest within D days (default: the cheapest)"
     )
     choice.add_argument("--max-delta-v", type=float, metavar="V", help="the fastest within V m/s")
-    choice.add_argument("--row", type=int, metavar="N", help="row N of the file, counted from 1 below the header")
+    choice.add_argument("--transfer", type=int, metavar="ID", help="the one with this id in transfers.csv")
+    choice.add_argument("--row", type=int, metavar="N", help="row N of front.csv or of --from, counted from 1")
     export.add_argument("--out", type=Path, required=True, metavar="FILE.csv")
     export.add_argument("--plot", type=Path, metavar="FILE.png", help="draw it too")
 
@@ -93,6 +101,10 @@ def _machine_options(command: ArgumentParser) -> None:
 
 def _run_options(command: ArgumentParser) -> None:
     command.add_argument("--quick", action="store_true", help="fewer chains and less training: minutes")
+    _search_options(command)
+
+
+def _search_options(command: ArgumentParser) -> None:
     command.add_argument(
         "--settings", type=Path, action="append", default=[], metavar="FILE", help="may be repeated; later files win"
     )

@@ -27,6 +27,14 @@ def orbits(out: Path | None, plot: Path | None, **options: Any) -> None:
     list_orbits(out=out, plot=plot, **options)
 
 
+def solve(problem: str, out: Path | None, **options: Any) -> None:
+    from gpu_traj import solving
+    from gpu_traj.cli.tables import print_front
+
+    if finished := solving.solve(problem, out or Path("runs") / f"{Path(problem).stem}-front", **options):
+        print_front(finished)
+
+
 def run(problem: str, out: Path | None, **options: Any) -> None:
     from gpu_traj import running
     from gpu_traj.cli.tables import print_run

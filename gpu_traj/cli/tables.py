@@ -7,8 +7,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from gpu_traj.formats.names import FRONT, REPORT
-from gpu_traj.report.tables import cost_line, stage_table
+from gpu_traj.formats.names import FRONT, REPORT, TRANSFERS
+from gpu_traj.report.tables import confidence_line, cost_line, family_table, stage_table
 from gpu_traj.results.run import Run
 from gpu_traj.scoring.solutions import CONVERGED, FEASIBLE, Solutions
 
@@ -25,8 +25,15 @@ def print_table(header: list[str], rows: list[list[str]]) -> None:
 
 
 def print_run(run: Run) -> None:
+    name = TRANSFERS if "orbits" in run.summary else FRONT
     print_table(*stage_table(run))
-    print(f"{cost_line(run)}\nOpen {run.folder / REPORT}; the transfers are in {run.folder / FRONT}.")
+    print(f"{cost_line(run)}\nOpen {run.folder / REPORT}; the transfers are in {run.folder / name}.")
+
+
+def print_front(run: Run) -> None:
+    print_table(*family_table(run))
+    print(f"{confidence_line(run)}\n{cost_line(run)}")
+    print(f"Open {run.folder / REPORT}; the transfers are in {run.folder / TRANSFERS}.")
 
 
 def print_counts(solutions: Solutions, path: Path) -> None:

@@ -116,8 +116,10 @@ class SharedEngine:
             result = self.local.screen(*job, Weights(**order["weights"]), mine[:, -1]).tensors()
         elif size_of_node := order.get("size"):
             starts, smoothing = job[2][:, :size_of_node], job[2][:, size_of_node:]
-            options = order["stm"], smoothing if smoothing.shape[1] else None, order["switch_capacity"]
-            result = self.local.fly_arcs(*job[:2], starts, job[3], *options).tensors()
+            shares = smoothing if smoothing.shape[1] else None
+            result = self.local.fly_arcs(
+                *job[:2], starts, job[3], order["stm"], shares, order["switch_capacity"]
+            ).tensors()
         else:
             result = self.local.fly(*job, order["columns"], order["switch_capacity"]).tensors()
 

@@ -8,9 +8,10 @@ from gpu_traj.formats.storage import DamagedError
 
 IDENTITY, SUMMARY = "run.json", "summary.json"
 FRONT, SAMPLES, BETWEEN, HISTORY_FILE = "front.csv", "samples.csv", "between.csv", "history.csv"
+TRANSFERS, NODES = "transfers.csv", "nodes.csv"
 MODEL, BASELINE = "model.safetensors", "baseline.safetensors"
 REPORT, PICTURE = "report.html", "front.png"
-FILES = (IDENTITY, SUMMARY, FRONT, SAMPLES, BETWEEN, HISTORY_FILE, MODEL, BASELINE, REPORT, PICTURE)
+FILES = (IDENTITY, SUMMARY, TRANSFERS, NODES, FRONT, SAMPLES, BETWEEN, HISTORY_FILE, MODEL, BASELINE, REPORT, PICTURE)
 
 
 def belongs_to_a_run(path: Path) -> bool:

@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 
 
 class Task(Protocol):
+    """One that cannot know its length has far too many `steps`, and an attribute `is_finished` to end them early."""
+
     steps: int
 
     def start(self, generator: Generator) -> None: ...
@@ -89,13 +91,17 @@ class Checkpoints:
             task.restore(saved[0])
             if done >= task.steps:
                 return task
-            log.info("Resuming %s at step %d of %d.", name, done, task.steps)
+            log.info(
+                "Resuming %s at step %d%s.", name, done, "" if hasattr(task, "is_finished") else f" of {task.steps}"
+            )
 
         meter = self._meter()
-        with self.monitor.progress(name, task.steps, done) as show:
+        with self.monitor.progress(name, 0 if hasattr(task, "is_finished") else task.steps, done) as show:
             if not saved:
                 task.start(generator)
             for index in range(done, task.steps):
+                if getattr(task, "is_finished", False):
+                    break
                 task.step(index, generator)
                 after_step(index + 1)
                 show(index + 1)

@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from gpu_traj.engine.contract import Engine, Weights
 from gpu_traj.errors import InputError
+from gpu_traj.homotopy.chains import HISTORY
 from gpu_traj.pipeline.checkpoints import Checkpoints
 from gpu_traj.pipeline.settings import ObjectiveSettings, Settings
 from gpu_traj.problem import Problem, Transfer
-from gpu_traj.problem.schema import ActRanges
+from gpu_traj.problem.schema import ActRanges, Box
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import DAYS_ROUNDING, Solutions, no_solutions
 
@@ -26,6 +28,11 @@ class Stage:
     position: Tensor  # of the chains at the end
     draws: int = 0  # that the attempts were chosen from
 
+    @classmethod
+    def empty(cls, alpha: float, nothing: Solutions) -> Self:
+        """For a stage at which no transfer flies in one piece."""
+        return cls(alpha, nothing, nothing, nothing, nothing.mass.new_zeros(0, len(HISTORY)), nothing.costates)
+
 
 @dataclass(frozen=True)
 class Context:
@@ -36,6 +43,7 @@ class Context:
     alphas: list[float]
     width: int  # of the costates, with the phase of a free departure
     kappa1: float
+    appetite: int = 1  # how many times as many rows as a CPU the machine wants in a batch
 
     @property
     def device(self) -> torch.device:
@@ -48,6 +56,10 @@ class Context:
     @property
     def ranges(self) -> ActRanges | None:
         return self.settings.search.act or self.problem.definition.search.act
+
+    def box(self, alpha: float) -> Box | None:
+        """Where the hypervolume is measured, which is only at the end of the homotopy."""
+        return self.problem.definition.hypervolume if alpha == float(self.problem.has_homotopy) else None
 
     def evaluator(self, alpha: float, windowed: bool = True) -> Evaluator:
         """Make the objective at one alpha.

@@ -12,14 +12,26 @@ from gpu_traj.formats.names import BASELINE, BETWEEN, IDENTITY, SAMPLES, SUMMARY
 from gpu_traj.formats.storage import PARTIAL, DamagedError, read_json, write_json, writing
 from gpu_traj.limits import MOST_APPETITE
 from gpu_traj.pipeline.lock import locked
+from gpu_traj.problem import Problem
+from gpu_traj.problem.schema import ProblemFile
 
 # The example scripts take the three file names from here.
-__all__ = ["BASELINE", "BETWEEN", "SAMPLES", "claimed", "record_machine", "stored_appetite"]
+__all__ = [
+    "BASELINE",
+    "BETWEEN",
+    "SAMPLES",
+    "claimed",
+    "record_machine",
+    "reopened",
+    "stored_appetite",
+    "stored_problem",
+]
 
 log = logging.getLogger(__name__)
 
 _LOCK = ".lock"
-_MAY_CHANGE = ("device", "engine", "machines", "appetite")  # they tell where a run is done, not which run it is
+# They tell where a run is done and how its orbits were closed, not which run it is.
+_MAY_CHANGE = ("device", "engine", "machines", "appetite", "orbits")
 
 
 @contextmanager
@@ -44,6 +56,22 @@ def stored_appetite(folder: Path) -> int | None:
     if not isinstance(appetite, int) or not 1 <= appetite <= MOST_APPETITE:
         raise DamagedError(f"{folder / IDENTITY} is damaged: its appetite is {appetite!r:.70}")
     return appetite
+
+
+def stored_problem(folder: Path, definition: ProblemFile) -> tuple[Problem, bool]:
+    """Returns the problem of a claimed folder with the orbits that it was begun with, and whether they are stored.
+
+    They are not in a run that was begun under format version 1.
+    """
+    stored, source = read_json(folder / IDENTITY), str(folder / IDENTITY)
+    return reopened(definition, source, stored), "orbits" in stored
+
+
+def reopened(definition: ProblemFile, source: str, stored: dict[str, Any]) -> Problem:
+    """Returns a problem with the orbits that a run's identity or summary stands for."""
+    if "orbits" in stored:
+        return Problem.stored(definition, source, stored["orbits"])
+    return Problem.of_version_1(definition, source)
 
 
 def record_machine(folder: Path, record: dict[str, Any]) -> dict[str, Any]:

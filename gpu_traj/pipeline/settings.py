@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from gpu_traj.arcs.solver import SolveSettings
 from gpu_traj.diffusion.sampling import SamplerName
 from gpu_traj.diffusion.scaling import Kind
 from gpu_traj.diffusion.training import TrainingSettings
@@ -66,6 +67,7 @@ class Settings(Section):
     checkpoint_seconds: Annotated[float, Field(ge=0)] = 15.0
     integrator: IntegratorSettings = IntegratorSettings()
     objective: ObjectiveSettings = ObjectiveSettings()
+    solve: SolveSettings = SolveSettings()
     search: SearchSettings = SearchSettings()
     homotopy: HomotopySettings = HomotopySettings()
     sampling: SamplingSettings = SamplingSettings()
@@ -77,6 +79,7 @@ class Settings(Section):
 
 QUICK = {
     "checkpoint_seconds": 5.0,
+    "solve": {"effort": 0.4},
     "search": {"rounds": 3},
     "sampling": {"chains": 128, "iterations": 8, "burn_in": 3, "final": {"iterations": 30, "burn_in": 5}},
     "refine": {"rounds": 1, "final_rounds": 3, "tries": 192, "bins": 200},

@@ -12,6 +12,7 @@ from gpu_traj.homotopy.chains import HISTORY, Chains
 from gpu_traj.homotopy.passage import redrawn
 from gpu_traj.homotopy.weights import fitting_kappa1
 from gpu_traj.pipeline import tasks
+from gpu_traj.pipeline.atlas import Atlas
 from gpu_traj.pipeline.context import Context, Stage, task_name
 from gpu_traj.pipeline.learning import baseline_model
 from gpu_traj.pipeline.model import CostateModel
@@ -29,6 +30,7 @@ log = logging.getLogger(__name__)
 class Homotopy:
     context: Context
     stages: list[Stage]
+    atlas: Atlas
     baseline: CostateModel | None = None
     baseline_data: Solutions | None = None
     spread: Tensor | None = None  # of the chains' first positions, which scales the paper's samplers
@@ -38,17 +40,18 @@ class Homotopy:
         alpha, settings, checkpoints = self.context.alphas[0], self.context.settings, self.context.checkpoints
         evaluator = self.context.evaluator(alpha)
         if own_costates is None:
-            attempts, draws = tasks.searched(self.context, alpha, settings.search.rounds, self.context.nothing, True)
-        else:
-            near, draws = evaluator.for_nearness(), len(own_costates)
-            attempts = checkpoints.solutions(
-                task_name(alpha, "own costates"),
-                lambda _: converge(near, near.screen(own_costates), settings.search.iterations),
+            rounds = 1 if self.atlas.has_transfers(alpha) else settings.search.rounds
+            attempts, draws = tasks.searched(
+                self.context, alpha, rounds, self.context.nothing, rounds > 1 or not self.atlas.answers
             )
-        found = attempts[attempts.within(ARRIVED)]
+        else:
+            attempts, draws = tasks.from_own_costates(self.context, own_costates), len(own_costates)
+        found = attempts[attempts.within(ARRIVED)].joined(self.atlas.one_piece(alpha))
+        if not len(found) and self._goes_on_empty(alpha):
+            return
         if not len(found):
             raise nothing_found(evaluator, attempts, are_users=own_costates is not None)
-        log.info("alpha %g: %d of %d tries converged.", alpha, len(found), len(attempts))
+        log.info("alpha %g: %d of %d tries converged.", alpha, int(attempts.within(ARRIVED).sum()), len(attempts))
 
         if settings.objective.kappa1 is None:
             fitted = checkpoints.once(
@@ -56,7 +59,7 @@ class Homotopy:
             )
             self.context = replace(self.context, kappa1=float(fitted["kappa1"]))
         found = self.context.evaluator(alpha).rescored(found)
-        archive = tasks.refined(self.context, alpha, found, settings.refine.rounds, "refine")
+        archive = self._refined(alpha, found, settings.refine.rounds, "refine")
         self.baseline_data = data = found.joined(archive) if settings.refine.rounds else found
         if settings.baseline.steps:
             self.baseline = baseline_model(self.context, data)
@@ -67,18 +70,36 @@ class Homotopy:
         context, settings, before = self.context, self.context.settings, self.stages[-1]
         is_corrected, evaluator = settings.homotopy.correct, context.evaluator(alpha)
         chains = tasks.carried(context, before.position, before.alpha, alpha, is_corrected, "carry chains")
-        front = tasks.carried_front(context, before.archive, before.alpha, alpha, "carry front")
+        front = evaluator.rescored(self.atlas.one_piece(alpha))
+        if not len(front):
+            front = tasks.carried_front(context, before.archive, before.alpha, alpha, "carry front")
         archive = chains[chains.within(ARRIVED)].joined(front)
 
         is_lost = is_corrected and len(archive) < FEW
         rounds = settings.search.rounds if is_lost else 0 if context.ranges else settings.search.later_rounds
-        if rounds and settings.homotopy.search_again:
+        if rounds and settings.homotopy.search_again and not self.atlas.has_transfers(alpha):
             tried, _ = tasks.searched(context, alpha, rounds, archive.joined(chains), patient=is_lost)
             archive = archive.joined(evaluator.rescored(tried[tried.within(ARRIVED)]))
+        if not len(archive) and self._goes_on_empty(alpha):
+            return
         if is_corrected and not len(archive):
             raise nothing_found(evaluator, chains, are_users=False)
-        archive = tasks.refined(context, alpha, archive, settings.refine.rounds, "refine")
+        archive = self._refined(alpha, archive, settings.refine.rounds, "refine")
         self._settle(alpha, chains, settings.sampling.chains, chains, archive)
+
+    def _goes_on_empty(self, alpha: float) -> bool:
+        """A stage with nothing for the chains is no failure if it has transfers of several arcs."""
+        if not self.atlas.has_transfers(alpha):
+            return False
+        log.warning(
+            "alpha %g: no transfer flies in one piece, so this stage has no chains and no model samples.", alpha
+        )
+        self.stages.append(Stage.empty(alpha, self.context.nothing))
+        return True
+
+    def _refined(self, alpha: float, archive: Solutions, rounds: int, name: str) -> Solutions:
+        """Random refinement is for a stage that tracing has given nothing that flies in one piece."""
+        return tasks.refined(self.context, alpha, archive, 0 if len(self.atlas.one_piece(alpha)) else rounds, name)
 
     def _first_chains(self, data: Solutions, generator: Generator) -> Solutions:
         settings, evaluator = self.context.settings, self.context.evaluator(self.context.alphas[0])
@@ -91,7 +112,7 @@ class Homotopy:
         """Runs the chains, and adds the best of their samples to the archive."""
         context, refine, is_last = self.context, self.context.settings.refine, alpha == self.context.alphas[-1]
         if is_last:
-            archive = tasks.refined(context, alpha, archive, refine.final_rounds, "more refine")
+            archive = self._refined(alpha, archive, refine.final_rounds, "more refine")
         samples, history, position = self._sample(alpha, self._starts(alpha, chains, archive))
 
         scored = samples[samples.objective.isfinite()]

@@ -29,6 +29,14 @@ def searched(context: Context, alpha: float, rounds: int, known: Solutions, pati
     return first.tried.joined(longer.tried), first.draws + longer.draws
 
 
+def from_own_costates(context: Context, costates: Tensor) -> Solutions:
+    """What the corrector makes of the user's costates at the first stage."""
+    near, iterations = context.evaluator(context.alphas[0]).for_nearness(), context.settings.search.iterations
+    return context.checkpoints.solutions(
+        task_name(context.alphas[0], "own costates"), lambda _: converge(near, near.screen(costates), iterations)
+    )
+
+
 def refined(context: Context, alpha: float, archive: Solutions, rounds: int, name: str) -> Solutions:
     refinement = Refinement(context.evaluator(alpha), archive, context.settings.refine, rounds)
     return context.checkpoints.run(task_name(alpha, name), refinement).archive

@@ -1,9 +1,6 @@
 """One run from start to finish, in a folder that has been claimed for it."""
 
-import platform
-from collections import Counter
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +9,21 @@ from torch import Tensor
 from gpu_traj.errors import NothingFoundError
 from gpu_traj.formats.names import BASELINE, BETWEEN, FRONT, HISTORY_FILE, MODEL, SAMPLES
 from gpu_traj.formats.solutions_file import write_csv, write_solutions
+from gpu_traj.formats.transfers_file import write_transfers
 from gpu_traj.homotopy.chains import HISTORY
 from gpu_traj.pipeline import tasks
+from gpu_traj.pipeline.atlas import Atlas
 from gpu_traj.pipeline.context import Context, Stage, task_name
 from gpu_traj.pipeline.learning import between_stages, finetuned, model_samples
-from gpu_traj.pipeline.metrics import describe, key_figures
+from gpu_traj.pipeline.metrics import describe, describe_transfers, key_figures, summary_of
 from gpu_traj.pipeline.model import CostateModel
 from gpu_traj.pipeline.stages import Homotopy
+from gpu_traj.pipeline.tabulating import numbered, table_of, untraced
 from gpu_traj.scoring.solutions import CONVERGED, FEASIBLE, Solutions
+from gpu_traj.scoring.transfers import Transfers
 from gpu_traj.search.confirmation import confirmed_front
-from gpu_traj.search.population import drawn_evenly
-from gpu_traj.threads import thread_count
+from gpu_traj.search.corrector import ARRIVED
+from gpu_traj.search.population import drawn_evenly, front_of
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Parent:
     folder: Path
     stages: list[dict[str, Any]]  # their figures, as in summary.json
     tables: dict[str, dict[float, Solutions]]  # the solutions files, by name and alpha
+    transfers: Transfers
     history: Tensor
     model: CostateModel | None
 
@@ -44,9 +46,11 @@ class WholeRun:
     folder: Path
     own_costates: Tensor | None = None
     parent: Parent | None = None
+    has_arcs: bool = True  # false for a run that was begun under format version 1, and ends as it would have then
 
     def carry_out(self) -> dict[str, Any]:
         """Writes the run's data and returns its summary."""
+        self._atlas = self._charted()
         homotopy, stopped = self._homotopy()
         self.context = context = homotopy.context
         stages = homotopy.stages[1:] if self.parent else homotopy.stages
@@ -56,7 +60,9 @@ class WholeRun:
         for stage in reversed(stages):
             front, stage_figures = self._finish(stage, model, next(iter(fronts.items()), None))
             fronts, figures = {stage.alpha: front} | fronts, [stage_figures, *figures]
-        if stopped is None and not len(fronts[context.alphas[-1]]):
+        if self.has_arcs:
+            self._write_transfers(fronts, figures)
+        if stopped is None and not figures[-1].get("transfers", figures[-1]["front"])["count"]:
             stopped = (
                 f"No transfer at alpha = {context.alphas[-1]:g} converged; {SAMPLES} shows how near the chains came."
             )
@@ -72,20 +78,31 @@ class WholeRun:
         for name, saved in ((MODEL, model), (BASELINE, None if self.parent else homotopy.baseline)):
             if saved:
                 saved.save(self.folder / name)
-        versions = {name: version(name) for name in ("gpu-traj", "torch", "numpy", "scipy")}
-        return {
-            "versions": versions | {"python": platform.python_version()},
-            "threads": thread_count(),
-            "costates": context.width,
-            "kappa1": context.kappa1,
-            "stopped": stopped,
-            "stages": (self.parent.stages if self.parent else []) + figures,
-            "timings": _timings(context.checkpoints.costs),
-        }
+        return summary_of(context, (self.parent.stages if self.parent else []) + figures, stopped)
+
+    def _charted(self) -> Atlas:
+        """The traced fronts. Tracing counts as refinement, so settings that turn that off get none."""
+        context, atlas = self.context, Atlas(self.context)
+        if self.has_arcs and context.settings.refine.rounds and context.settings.solve.effort:
+            known = None if self.own_costates is None else tasks.from_own_costates(context, self.own_costates)
+            atlas.chart(known and known[known.within(ARRIVED)], self.parent.transfers if self.parent else None)
+        return atlas
+
+    def _write_transfers(self, fronts: dict[float, Solutions], figures: list[dict[str, Any]]) -> None:
+        tables, atlas = [self.parent.transfers] if self.parent else [], self._atlas
+        for (alpha, front), stage_figures in zip(fronts.items(), figures, strict=True):
+            answer = atlas.answers.get(alpha)
+            if answer and len(answer.routes):
+                table, finds = table_of(atlas.shooter(alpha), answer), answer.finds
+            else:
+                table, finds = untraced(atlas.shooter(alpha), front), 0 * front.switches
+            tables.append(table)
+            stage_figures["transfers"] = describe_transfers(table, finds, self.context.box(alpha))
+        write_transfers(self.folder, numbered(tables))
 
     def _homotopy(self) -> tuple[Homotopy, str | None]:
         """The stages that could be reached, and if that is not all of them, why."""
-        context, homotopy = self.context, Homotopy(self.context, [])
+        context, homotopy = self.context, Homotopy(self.context, [], self._atlas)
         with context.checkpoints.monitor.progress("stages", len(context.alphas)) as show:
             if self.parent:
                 homotopy.stages.append(self._inherited_stage(self.parent))
@@ -104,6 +121,8 @@ class WholeRun:
         context, alpha = self.context, self.context.alphas[0]
         front, samples = (parent.tables[name].get(alpha, context.nothing) for name in (FRONT, SAMPLES))
         pool = front.joined(samples[samples.within(FEASIBLE)])
+        if not len(pool) and self._atlas.answers:
+            return Stage.empty(alpha, pool)
         if not len(pool):
             raise NothingFoundError(f"{parent.folder} has no transfer at alpha = {alpha:g} to go on from")
         rows = drawn_evenly(
@@ -123,7 +142,7 @@ class WholeRun:
         data = {alpha: finite for alpha, part in data.items() if len(finite := part[part.objective.isfinite()])}
         # Without MCMC samples, the converged transfers are all there is to learn from.
         data = data or {stage.alpha: stage.archive for stage in homotopy.stages if len(stage.archive)}
-        return between, finetuned(context, homotopy.baseline, data)
+        return between, finetuned(context, homotopy.baseline, data) if data else None
 
     def _finish(
         self, stage: Stage, model: CostateModel | None, later: tuple[float, Solutions] | None
@@ -132,16 +151,18 @@ class WholeRun:
         context, alpha = self.context, stage.alpha
         raw, corrected = model_samples(context, model, alpha) if model else (context.nothing, context.nothing)
         archive = stage.archive.joined(corrected)
-        if later:
+        is_traced = len(self._atlas.one_piece(alpha)) > 0
+        if later and not is_traced:
             archive = archive.joined(tasks.carried_front(context, later[1], later[0], alpha, "carry back"))
-        rounds = context.settings.refine.final_rounds if alpha == context.alphas[-1] else 0
+        rounds = context.settings.refine.final_rounds if alpha == context.alphas[-1] and not is_traced else 0
         archive = tasks.refined(context, alpha, archive, rounds, "last refine")
         front = context.checkpoints.solutions(
             task_name(alpha, "confirm"), lambda _: confirmed_front(context.evaluator(alpha), archive)
         )
+        self._atlas.learn(alpha, front)
+        front = front_of(front.joined(self._atlas.one_piece(alpha)))
 
-        is_end = alpha == (1.0 if context.problem.has_homotopy else 0.0)
-        transfer, box = context.problem.at(alpha), context.problem.definition.hypervolume if is_end else None
+        transfer, box = context.problem.at(alpha), context.box(alpha)
         return front, {
             "alpha": alpha,
             "attempts": describe(transfer, stage.attempts, FEASIBLE, box, stage.draws),
@@ -158,12 +179,3 @@ class WholeRun:
         context = self.context
         parts = self._with_parent(name, parts) or {context.alphas[0]: context.nothing}  # the problem sets the header
         write_solutions(self.folder / name, ((context.problem.at(alpha), part) for alpha, part in parts.items()))
-
-
-def _timings(costs: dict[str, dict[str, float]]) -> dict[str, dict[str, float]]:
-    """Seconds and flights, summed over the stages for each kind of task."""
-    kinds: dict[str, Counter[str]] = {"total": Counter()}
-    for name, cost in costs.items():
-        for kind in (name.rpartition(", ")[2], "total"):
-            kinds.setdefault(kind, Counter()).update(cost)
-    return {kind: {key: round(value, 3) for key, value in cost.items()} for kind, cost in kinds.items()}

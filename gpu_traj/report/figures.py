@@ -71,7 +71,7 @@ def chains(run: Run) -> Figure | None:
 def clouds(run: Run) -> Figure | None:
     """The last stage's costates, and below them the same in ACT coordinates, where their structure shows."""
     transfer, sets = run.problem.at(run.alphas[-1]), {"MCMC": run.samples().costates}
-    if run.settings.finetune.steps:
+    if run.has_model:
         sets["model"] = run.model.draw(transfer, 2000, torch.Generator(run.device).manual_seed(0), "few-step")
     sets = {name: costates for name, costates in sets.items() if len(costates)}
     if not sets:

@@ -13,14 +13,15 @@ from gpu_traj.report.canvas import as_png
 from gpu_traj.report.tables import cost_line, stage_table
 from gpu_traj.report.transfers import plot
 from gpu_traj.results.run import Run
-from gpu_traj.scoring.trajectory import trace
 
 
 def write_report(run: Run) -> dict[str, bytes]:
     """Writes report.html and front.png, and returns the pictures by name."""
-    front, evaluator = run.front(), run.evaluator(run.alphas[-1])
+    front = run.transfers()
     rows = {len(front) - 1: "cheapest", len(front) // 2: "middle", 0: "fastest"} if len(front) else {}
-    drawn = {f"transfer/{name}": plot(trace(evaluator, front[row : row + 1])) for row, name in sorted(rows.items())}
+    drawn = {
+        f"transfer/{name}": plot(run.pick(transfer=int(front.transfer[row]))) for row, name in sorted(rows.items())
+    }
     whole = {
         "front": figures.fronts,
         "hamiltonian": figures.hamiltonian,

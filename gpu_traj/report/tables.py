@@ -1,7 +1,10 @@
 """A run's figures as rows of text, for the terminal and the report alike."""
 
+import math
+from collections.abc import Iterable
 from typing import Any
 
+from gpu_traj.arcs.solver import TRUSTED_FINDS
 from gpu_traj.results.run import Run
 
 
@@ -29,19 +32,61 @@ def stage_table(run: Run) -> tuple[list[str], list[list[str]]]:
             f"{stage['alpha']:g}",
             f"{stage['samples']['count']:,}",
             *(shown(stage[kind]["rate"], ".0%") for kind in ("samples", "model_raw", "model_corrected")),
-            f"{stage['front']['count']:,}",
-            span(stage["front"]["flight_days"]),
-            span(stage["front"]["delta_v_m_s"]),
+            f"{_whole_front(stage)['count']:,}",
+            span(_whole_front(stage)["flight_days"]),
+            span(_whole_front(stage)["delta_v_m_s"]),
         ]
         for stage in sorted(run.summary["stages"], key=lambda stage: stage["alpha"])
     ]
+
+
+def _whole_front(stage: dict[str, Any]) -> dict[str, Any]:
+    """A run of format version 1 has only the transfers that fly in one piece."""
+    return dict(stage.get("transfers", stage["front"]))
+
+
+def family_table(run: Run) -> tuple[list[str], list[list[str]]]:
+    """The families of the last stage's front."""
+    transfer = run.problem.at(run.alphas[-1])
+    exhaust = transfer.exhaust_speed * transfer.speed_m_s
+
+    def span(values: Iterable[float]) -> str:
+        return " to ".join(dict.fromkeys(f"{value:.5g}" for value in values))
+
+    return ["family", "transfers", "days", "m/s", "kg of fuel", "times found"], [
+        [
+            *(f"{family[key]:,}" for key in ("family", "count")),
+            span(family["flight_days"]),
+            span(family["delta_v_m_s"][::-1]),
+            span(-transfer.mass_kg * math.expm1(-value / exhaust) for value in family["delta_v_m_s"][::-1]),
+            f"{family['finds']:,}",
+        ]
+        for family in _whole_front(run.summary["stages"][-1]).get("families", [])
+    ]
+
+
+def confidence_line(run: Run) -> str:
+    """Says whether the search looks complete. A family that it met only once or twice may have unseen rivals."""
+    families = _whole_front(run.summary["stages"][-1]).get("families", [])
+    if not families:
+        return ""
+    finds = min(families, key=lambda family: family["delta_v_m_s"][0])["finds"]
+    line = f"The cheapest family was found {'once' if finds == 1 else f'{finds} times'}"
+    rare = sum(family["finds"] < TRUSTED_FINDS for family in families)
+    if not run.problem.at(run.alphas[-1]).has_exact_time and len(families) > 1:
+        line += f", and {len(families) - rare} of the front's {len(families)} families at least {TRUSTED_FINDS} times"
+    elif finds >= TRUSTED_FINDS:
+        rare = 0
+    if rare:
+        return f"{line}, so there may be better ones: search longer, with --effort {3 * run.settings.solve.effort:g}."
+    return f"{line}, so a longer search is unlikely to pay."
 
 
 def cost_line(run: Run) -> str:
     total = run.summary["timings"]["total"]
     line = f"{total['seconds']:,.0f} s for {total['flights'] + total['sensitivity_flights']:,.0f} flights."
     for stage in run.summary["stages"]:
-        front, samples = stage["front"], stage["samples"]
+        front, samples = _whole_front(stage), stage["samples"]
         if front["hypervolume"] is not None:
             line += f" Hypervolume at alpha = {stage['alpha']:g}: {front['hypervolume']:.4f} for the converged front"
             line += f", {samples['hypervolume']:.4f} for the feasible samples." if samples["count"] else "."

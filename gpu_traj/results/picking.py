@@ -6,12 +6,15 @@ import math
 import torch
 from torch import Tensor
 
-from gpu_traj.engine.target import target_of
+from gpu_traj.arcs.shooting import LONG
+from gpu_traj.engine.phase import resized, with_phase
+from gpu_traj.engine.target import departure_of, target_of
 from gpu_traj.errors import InputError, NothingFoundError
 from gpu_traj.problem import Transfer
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import CONVERGED, DAYS_ROUNDING, FEASIBLE, Solutions
-from gpu_traj.scoring.trajectory import Trajectory, trace
+from gpu_traj.scoring.trajectory import Trajectory, trace, trace_arcs
+from gpu_traj.scoring.transfers import Transfers
 
 log = logging.getLogger(__name__)
 
@@ -31,19 +34,57 @@ def by_row(alphas: Tensor, solutions: Solutions, row: int, source: object) -> tu
 
 def by_limit(transfer: Transfer, solutions: Solutions, max_days: float | None, max_delta_v: float | None) -> Solutions:
     """Of the converged rows, the fastest within `max_delta_v`, or else the cheapest within `max_days`."""
+    solutions = solutions[solutions.within(CONVERGED)]
+    figures = solutions.flight_days(transfer), solutions.delta_v_m_s(transfer)
+    return solutions[best_row(transfer.alpha, *figures, max_days, max_delta_v)]
+
+
+def best_row(alpha: float, days: Tensor, delta_v: Tensor, max_days: float | None, max_delta_v: float | None) -> Tensor:
     if any(limit is not None and not limit > 0 for limit in (max_days, max_delta_v)):
         raise InputError("the most days or delta-v should be a positive number")
-    solutions = solutions[solutions.within(CONVERGED)]
-    if not len(solutions):
-        raise NothingFoundError(f"there is no converged transfer at alpha = {transfer.alpha:g} to choose from")
-    days, delta_v = solutions.flight_days(transfer), solutions.delta_v_m_s(transfer)
+    if not len(days):
+        raise NothingFoundError(f"there is no converged transfer at alpha = {alpha:g} to choose from")
     allowed = (days <= (max_days or math.inf) * (1 + DAYS_ROUNDING)) & (delta_v <= (max_delta_v or math.inf))
     if not allowed.any():
         raise NothingFoundError(
-            f"no transfer at alpha = {transfer.alpha:g} is within that limit: "
+            f"no transfer at alpha = {alpha:g} is within that limit: "
             f"the fastest takes {float(days.min()):.6g} days, and the cheapest {float(delta_v.min()):.6g} m/s"
         )
-    return solutions[torch.where(allowed, days if max_delta_v else delta_v, math.inf).argmin()[None]]
+    order = delta_v.argsort(stable=True)  # of equally fast transfers, the cheapest
+    return order[torch.where(allowed, days if max_delta_v else delta_v, math.inf)[order].argmin()[None]]
+
+
+def checked_arcs(evaluator: Evaluator, row: Transfers, width: int, source: object, points: int = 2000) -> Trajectory:
+    """The history of one row of transfers.csv. Its `solution` has the first node's costates, for their record only."""
+    transfer, count = evaluator.transfer, int(row.arcs) + 1
+    times, nodes, mass = row.node_times[0, :count], row.nodes[0, :count], row.final_mass
+    fault = InputError(
+        f"transfer {int(row.transfer)} of {source} does not fly as it says. Its numbers were rounded or changed; "
+        "to write the files again from the checkpoints, delete summary.json and repeat the command"
+    )
+    if not (times[0] == 0 and (times.diff() >= 0).all() and times[-1] <= 2 * transfer.max_shooting_time):
+        raise fault
+    ends = evaluator.engine.fly_arcs(transfer, LONG, nodes[:-1], times.diff()).y
+    gaps = [
+        (ends - nodes[1:])[:, :7].norm(dim=1),
+        nodes[:1, 6] - 1,
+        ends[-1, 6] - mass,
+        times[-1] - row.flight_days / transfer.days,
+    ]
+    gaps.append(mass - (-row.delta_v_m_s / (transfer.exhaust_speed * transfer.speed_m_s)).exp())
+    for orbit, phase, y in ((departure_of, row.departure_time, nodes[0]), (target_of, row.coast_time, ends[-1])):
+        table = orbit(transfer, nodes.device)
+        gaps.append((y[:6] - table.origin - table.at(phase)[0]).norm(dim=1))
+    if not torch.cat(gaps).abs().max() < _DRIFT:
+        raise fault
+    costates, objective = (
+        resized(with_phase(nodes[:1, 7:13], row.departure_time), width),
+        evaluator.running_cost(mass, times[-1:]),
+    )
+    solution = Solutions(
+        costates, times[-1:], row.coast_time, row.error, row.error + objective, mass, row.switches, 0 * row.arcs
+    )
+    return trace_arcs(evaluator, solution, times, nodes[:-1], points)
 
 
 def checked_trace(evaluator: Evaluator, chosen: Solutions, source: object) -> Trajectory:

@@ -10,24 +10,29 @@ import torch
 from torch import Tensor
 
 from gpu_traj.api import checked_seed, whole
+from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.diffusion.sampling import SamplerName
 from gpu_traj.engine.contract import Engine, Weights
 from gpu_traj.engine.selection import choose_device, choose_engine
 from gpu_traj.errors import InputError
-from gpu_traj.formats.names import FILES, FRONT, HISTORY_FILE, IDENTITY, MODEL, SAMPLES, SUMMARY, with_remedy
+from gpu_traj.formats.names import FILES, FRONT, HISTORY_FILE, IDENTITY, MODEL, SAMPLES, SUMMARY, TRANSFERS, with_remedy
 from gpu_traj.formats.solutions_file import read_numbers, read_rows, read_solutions
 from gpu_traj.formats.storage import DamagedError, read_json
+from gpu_traj.formats.transfers_file import read_transfers
 from gpu_traj.homotopy.chains import HISTORY
 from gpu_traj.inputs.document import validated
 from gpu_traj.limits import MOST_ROWS
+from gpu_traj.pipeline.folder import reopened
 from gpu_traj.pipeline.model import CostateModel
 from gpu_traj.pipeline.settings import Settings
+from gpu_traj.pipeline.tabulating import numbered, untraced
 from gpu_traj.problem import Problem
 from gpu_traj.problem.schema import ProblemFile
-from gpu_traj.results.picking import by_limit, by_row, checked_trace
+from gpu_traj.results.picking import best_row, by_limit, by_row, checked_arcs, checked_trace
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import Solutions, no_solutions
 from gpu_traj.scoring.trajectory import Trajectory
+from gpu_traj.scoring.transfers import Transfers
 from gpu_traj.search.confirmation import solved
 
 log = logging.getLogger(__name__)
@@ -62,23 +67,32 @@ class Run:
             name: {stage["alpha"]: stage[key]["count"] for stage in summary["stages"] if stage[key]["count"]}
             for name, key in ((FRONT, "front"), (SAMPLES, "samples"))
         }
+        self.has_chains = summary.get("command") != "solve"
+        self.has_model = self.has_chains and any(stage["model_raw"]["count"] for stage in summary["stages"])
+        self._transfer_count = sum(stage.get("transfers", stage["front"])["count"] for stage in summary["stages"])
         if not self.alphas or "stopped" not in summary or "total" not in summary["timings"]:
             raise DamagedError(f"{path} is damaged: its stages, timings or outcome are missing")
 
     @cached_property
     def problem(self) -> Problem:
-        return Problem.of_version_1(self._definition, str(self.folder / SUMMARY))
+        return reopened(self._definition, str(self.folder / SUMMARY), self.summary)
 
     @cached_property
     def model(self) -> CostateModel:
+        if not self.has_chains:
+            raise InputError(f"{self.folder} has no model; `solve` made it, and only `run` trains one")
         if not self.settings.finetune.steps:
             raise InputError(f"{self.folder} has no model; its run was made with finetune.steps = 0")
+        if not self.has_model:
+            raise InputError(f"{self.folder} has no model, since none of its transfers flies in one piece")
         with with_remedy(self.folder):
             return CostateModel.load(self.folder / MODEL, self.device)
 
     @cached_property
     def history(self) -> Tensor:
         """history.csv: alpha, then the means over the chains, at each iteration."""
+        if not self.has_chains:
+            return torch.zeros(0, 1 + len(HISTORY), dtype=torch.float64)
         with with_remedy(self.folder):
             return read_numbers(self.folder / HISTORY_FILE, ["alpha", *HISTORY])
 
@@ -87,6 +101,8 @@ class Run:
 
     def table(self, name: str) -> dict[float, Solutions]:
         """One of the solutions files, by alpha."""
+        if name != FRONT and not self.has_chains:
+            return {}
         if name not in self._tables:
             with with_remedy(self.folder):
                 table = read_solutions(self.folder / name, self.width, self.device)
@@ -96,8 +112,29 @@ class Run:
             self._tables[name] = table
         return self._tables[name]
 
+    @cached_property
+    def all_transfers(self) -> Transfers:
+        """transfers.csv with its nodes. A folder of format version 1 has none, so its front.csv stands in."""
+        if "orbits" not in self.summary:
+            evaluators = [self.evaluator(alpha) for alpha in self.alphas]
+            shooters = [Shooter(evaluator.transfer, evaluator.engine, self.device) for evaluator in evaluators]
+            return numbered([untraced(shooter, self.front(shooter.transfer.alpha)) for shooter in shooters])
+        with with_remedy(self.folder):
+            table = read_transfers(self.folder, self.device)
+            if len(table) != self._transfer_count:
+                raise DamagedError(f"{self.folder / TRANSFERS} has lost or gained rows since the run wrote it")
+        return table
+
+    def transfers(self, alpha: float | None = None) -> Transfers:
+        """The whole front of a stage, by default the last, fastest first.
+
+        It has the columns of transfers.csv as tensors [B], and `node_times` [B, N + 1] and `nodes` [B, N + 1, 14].
+        """
+        table = self.all_transfers[self.all_transfers.alpha == self._stage(alpha)]
+        return table[table.flight_days.argsort(stable=True)]
+
     def front(self, alpha: float | None = None) -> Solutions:
-        """The converged non-dominated transfers of a stage, by default the last, fastest first."""
+        """The best transfers that fly in one piece at a stage, by default the last, fastest first."""
         front = self.table(FRONT).get(self._stage(alpha), no_solutions(self.width, self.device))
         return front[front.shooting_time.argsort(stable=True)]
 
@@ -153,16 +190,24 @@ class Run:
         max_delta_v: float | None = None,
         row: int | None = None,
         among: Solutions | str | PathLike[str] | None = None,
+        transfer: int | None = None,
     ) -> Trajectory:
-        """The cheapest transfer within `max_days`, the fastest within `max_delta_v` (m/s), or a row, counted from 1.
+        """Fly one transfer: the cheapest within `max_days`, the fastest within `max_delta_v` (m/s), or that of an id.
 
-        With no choice, the cheapest. It is picked from front.csv, or from `among`: solutions at `alpha`, or a file
-        that `sample` or `evaluate` wrote.
+        With no choice, the cheapest. It is picked from the whole front, or from `among`: solutions at `alpha`, or a
+        file that `sample` or `evaluate` wrote. A `row`, counted from 1, is one of those or else of front.csv.
         """
         in_memory = isinstance(among, Solutions)
-        choices = sum(choice is not None for choice in (max_days, max_delta_v, row))
+        choices = sum(choice is not None for choice in (max_days, max_delta_v, row, transfer))
         if choices > 1 or (row is not None and alpha is not None and not in_memory):
-            raise InputError("choose a transfer by one of: the most days, the most delta-v, or a row of a file")
+            raise InputError("choose a transfer by one of: the most days, the most delta-v, its id, or a row of a file")
+        if transfer is not None or (among is None and row is None and "orbits" in self.summary):
+            if among is not None:
+                raise InputError(f"only {TRANSFERS} has ids; choose from other solutions by their row")
+            chosen_row = self._of_front(alpha, max_days, max_delta_v, transfer)
+            return checked_arcs(
+                self.evaluator(float(chosen_row.alpha)), chosen_row, self.width, self.folder / TRANSFERS
+            )
         source, alphas, solutions = self._candidates(among, alpha)
         if row is not None:
             alpha, chosen = by_row(alphas, solutions, whole(row, "the row"), source)
@@ -173,6 +218,19 @@ class Run:
                 alpha = float(alphas[-1]) if len(alphas) else self.alphas[-1]
             chosen = by_limit(self.problem.at(alpha), solutions[(alphas - alpha).abs() < 1e-9], max_days, max_delta_v)
         return checked_trace(self.evaluator(alpha), chosen, source)
+
+    def _of_front(
+        self, alpha: float | None, max_days: float | None, max_delta_v: float | None, name: int | None
+    ) -> Transfers:
+        table = self.all_transfers if alpha is None and name is not None else self.transfers(alpha)
+        if name is None:
+            return table[best_row(self._stage(alpha), table.flight_days, table.delta_v_m_s, max_days, max_delta_v)]
+        ids = table.transfer.tolist()
+        if whole(name, "the transfer") not in ids:
+            place = "" if alpha is None else f" at alpha = {alpha:g}"
+            known = f"its ids{place} run from {min(ids)} to {max(ids)}" if ids else f"it has none{place}"
+            raise InputError(f"{self.folder} has no transfer {name}; {known}")
+        return table[[ids.index(name)]]
 
     def _candidates(
         self, among: Solutions | str | PathLike[str] | None, alpha: float | None

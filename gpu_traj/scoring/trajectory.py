@@ -1,7 +1,8 @@
 """The history of one transfer."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,6 +12,8 @@ from gpu_traj.engine.dynamics import LAMBDA_V, dynamics_of
 from gpu_traj.problem import Transfer
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import Solutions
+
+_AT_AN_END = 1e-7  # a switch this near an end of the flight is not one
 
 
 @dataclass(frozen=True)
@@ -41,25 +44,38 @@ class Trajectory:
 
 
 def trace(evaluator: Evaluator, solution: Solutions, points: int = 2000) -> Trajectory:
-    """Every point is flown from the departure, so none is interpolated."""
-    transfer, end = evaluator.transfer, solution.shooting_time
-    integrator = replace(Integrator("dop853", 1e-14), max_steps=4 * evaluator.integrator.max_steps)
-    switch_times = evaluator.engine.fly(
-        transfer, integrator, solution.costates, end, "none", int(solution.switches) + 4
-    ).switch_times[0]
-    switch_times = switch_times[switch_times < end - 1e-7]  # many transfers arrive just as a burn ends
+    """The history of a transfer that flies in one piece."""
+    dynamics = dynamics_of(evaluator.transfer, solution.costates.device)
+    start, end = dynamics.start(solution.costates) + dynamics.origin, solution.shooting_time
+    return trace_arcs(evaluator, solution, torch.cat([0 * end, end]), start, points)
+
+
+def trace_arcs(
+    evaluator: Evaluator, solution: Solutions, times: Tensor, starts: Tensor, points: int = 2000
+) -> Trajectory:
+    """The history along arcs that begin at `starts` [N, 14] and lie between `times` [N + 1].
+
+    Every point is flown from the start of its arc, so none is interpolated.
+    """
+    transfer, end = evaluator.transfer, times[-1]
+    fly = partial(
+        evaluator.engine.fly_arcs, transfer, Integrator("dop853", 1e-14, max_steps=4 * evaluator.integrator.max_steps)
+    )
+    switch_times = fly(starts, times.diff(), switch_capacity=int(solution.switches) + 4).switch_times + times[:-1, None]
+    # Many transfers leave just as a burn begins, or arrive just as one ends.
+    switch_times = switch_times[(switch_times > _AT_AN_END) & (switch_times < end - _AT_AN_END)]
 
     grid = end * torch.linspace(
         0, 1, max(points, math.ceil(min(float(end), 1000) * 40)), dtype=end.dtype, device=end.device
     )
     time = torch.cat([grid, switch_times]).unique()
-    flown = evaluator.engine.fly(transfer, integrator, solution.costates.expand(len(time), -1), time)
-    dynamics = dynamics_of(transfer, time.device)
-    starts_on = (dynamics.starting_thrust(dynamics.start(solution.costates)) > 0).long()[0]
+    arc = (torch.searchsorted(times.contiguous(), time, right=True) - 1).clamp(max=len(starts) - 1)
+    flown = fly(starts[arc], time - times[arc])
+    starts_on = (fly(starts[:1], end.new_full((1,), _AT_AN_END).minimum(end)).rate[:, 6] < 0).long()
     throttle = ((starts_on + torch.searchsorted(switch_times, time, right=True)) % 2).double()
     direction = -torch.nn.functional.normalize(flown.y[:, LAMBDA_V], dim=1)
     thrust = transfer.thrust * throttle[:, None] * direction + 0.0
-    switching = dynamics.switching(flown.y, flown.rate)[0][:, 0]
+    switching = dynamics_of(transfer, time.device).switching(flown.y, flown.rate)[0][:, 0]
     return Trajectory(
         transfer, solution, time, flown.y[:, :6], flown.y[:, 6], thrust, throttle, switching, switch_times
     )

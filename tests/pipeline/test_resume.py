@@ -120,9 +120,9 @@ def test_two_processes_cannot_share_a_folder(run, tiny_copy):
 
 def test_newer_formats_are_refused_by_name(run, tiny_copy, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT_VERSION", 2)
+        patch.setattr(storage, "FORMAT_VERSION", 3)
         storage.write_tensors(tiny_copy / "model.safetensors", {}, {})
-    with pytest.raises(InputError, match=r"model\.safetensors has format version 2"):
+    with pytest.raises(InputError, match=r"model\.safetensors has format version 3"):
         Run(tiny_copy).sample(1.0, 1)
     summary = tiny_copy / "summary.json"
     summary.write_text(json.dumps(json.loads(summary.read_text()) | {"format_version": 7}))

@@ -1,0 +1,138 @@
+"""The families of transfers at every stage: searching for them, and carrying them both ways in alpha."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import pairwise
+
+import torch
+from torch import Generator, Tensor
+
+from gpu_traj.arcs.answer import Answer, answer_of
+from gpu_traj.arcs.carrying import carried
+from gpu_traj.arcs.curves import least_fuel_within
+from gpu_traj.arcs.one_piece import as_solutions
+from gpu_traj.arcs.shooting import Shooter
+from gpu_traj.arcs.solver import Solver
+from gpu_traj.pipeline.context import Context, task_name
+from gpu_traj.pipeline.tabulating import routes_of
+from gpu_traj.scoring.solutions import Solutions
+from gpu_traj.scoring.transfers import Transfers
+from gpu_traj.search.cold_start import ColdStart
+
+_SHOT_DRAWS = 0.25  # of the settings' draws, in a round of single shooting beside the meetings
+_LATER_EFFORT = 0.2  # of the effort at each stage after the first, since most families arrive from its neighbours
+_BEATEN = 2e-3  # the share of fuel by which a one-piece transfer must beat the traced front to be taken up
+
+
+@dataclass
+class _Change:
+    """A task that changes a solver in one go."""
+
+    solver: Solver
+    work: Callable[[], object]
+    steps: int = 0
+
+    def start(self, generator: Generator) -> None:
+        self.work()
+        self.solver.trace()
+
+    def step(self, index: int, generator: Generator) -> None:
+        """It has no steps."""
+
+    def state(self) -> dict[str, Tensor]:
+        return self.solver.state()
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        self.solver.restore(state)
+
+
+@dataclass
+class Atlas:
+    context: Context
+    solvers: dict[float, Solver] = field(default_factory=dict)
+    answers: dict[float, Answer] = field(default_factory=dict)
+    _improved: set[float] = field(default_factory=set)
+
+    def shooter(self, alpha: float) -> Shooter:
+        evaluator = self.context.evaluator(alpha)
+        shortest, longest = evaluator.window
+        transfer = replace(evaluator.transfer, min_shooting_time=shortest, max_shooting_time=longest)
+        return Shooter(transfer, evaluator.engine, self.context.device, evaluator.tally)
+
+    def chart(self, known: Solutions | None = None, stored: Transfers | None = None) -> None:
+        """Finds the front of every stage. One-piece transfers that are `known` at the first stage help.
+
+        If the first stage's front is `stored`, that stage is only set out from.
+        """
+        context, effort = self.context, self.context.settings.solve.effort
+        alphas = context.alphas if stored is None else context.alphas[1:]
+        for before, alpha in pairwise([None, *alphas]):
+            self.solvers[alpha] = solver = Solver(self.shooter(alpha), _LATER_EFFORT * effort, context.appetite)
+            if before is not None:
+                self._carry(before, alpha, "carry families")
+            elif stored is not None:
+                change = _Change(solver, partial(self._carry_stored, stored, solver))
+                context.checkpoints.run(task_name(alpha, "carry families"), change)
+            elif known:
+                self._adopt(alpha, known, "take up")
+            if alpha == context.alphas[0] or not len(solver.search.known):
+                solver.search_afresh(effort, self._shots(alpha))
+            context.checkpoints.run(task_name(alpha, "find families"), solver)
+        for later, alpha in pairwise(reversed(alphas)):
+            self._carry(later, alpha, "carry families back")
+        for alpha in alphas:
+            self._answer(alpha, "exact front")
+
+    def has_transfers(self, alpha: float) -> bool:
+        return alpha in self.answers and len(self.answers[alpha].routes) > 0
+
+    def one_piece(self, alpha: float) -> Solutions:
+        """The members of a stage's front that also fly in one piece."""
+        if not self.has_transfers(alpha):
+            return self.context.nothing
+        context, routes = self.context, self.answers[alpha].routes
+        return context.checkpoints.solutions(
+            task_name(alpha, "one piece" + " again" * (alpha in self._improved)),
+            lambda _: as_solutions(context.evaluator(alpha), routes, context.width),
+        )
+
+    def learn(self, alpha: float, front: Solutions) -> None:
+        """Takes up those of the chains' best transfers that beat the traced front."""
+        if alpha not in self.answers:
+            return
+        routes = self.answers[alpha].routes
+        better = front[
+            1 - front.mass < (1 - _BEATEN) * least_fuel_within(routes.time, routes.fuel, front.shooting_time)
+        ]
+        if len(better):
+            self._adopt(alpha, better, "take up the chains' best")
+            self._answer(alpha, "exact front again")
+            self._improved.add(alpha)
+
+    def _shots(self, alpha: float) -> ColdStart:
+        context, settings = self.context, self.context.settings.search
+        fewer = settings.model_copy(update={"draws": max(8, math.ceil(_SHOT_DRAWS * settings.draws))})
+        width = self.shooter(alpha).parts.mass + context.problem.at(alpha).free_departure
+        return ColdStart(context.evaluator(alpha), fewer, context.ranges, replace(context, width=width).nothing, 0)
+
+    def _adopt(self, alpha: float, solutions: Solutions, name: str) -> None:
+        solver = self.solvers[alpha]
+        self.context.checkpoints.run(task_name(alpha, name), _Change(solver, lambda: solver.adopt(solutions)))
+
+    def _carry(self, source: float, alpha: float, name: str) -> None:
+        old, new = self.solvers[source], self.solvers[alpha]
+        change = _Change(new, lambda: new.search.adopt(carried(old.shooter, new.shooter, old.search)))
+        self.context.checkpoints.run(task_name(alpha, name), change)
+
+    def _carry_stored(self, stored: Transfers, new: Solver) -> None:
+        old = Solver(self.shooter(self.context.alphas[0]), 0.0, 1)
+        old.adopt_routes(routes_of(old.shooter, stored[stored.alpha == self.context.alphas[0]]))
+        new.search.adopt(carried(old.shooter, new.shooter, old.search))
+
+    def _answer(self, alpha: float, name: str) -> None:
+        def work(_: torch.Generator) -> dict[str, Tensor]:
+            return answer_of(self.solvers[alpha], self.shooter(alpha)).tensors()
+
+        self.answers[alpha] = Answer.of(self.context.checkpoints.once(task_name(alpha, name), work))
