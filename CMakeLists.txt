@@ -41,6 +41,10 @@ endfunction()
 
 set(flags_avx2 -mavx2 -mfma)
 set(flags_avx512 -mavx512f -mavx512dq -mavx512vl -mfma)
+if(CMAKE_CXX_COMPILER_ID STREQUAL GNU AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 11)
+  # Without it GCC 9 writes moves that do not assemble. Every processor with the sets above has it.
+  list(APPEND flags_avx512 -mavx512bw)
+endif()
 set(instruction_sets baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   set(instruction_sets baseline avx2 avx512)
