@@ -104,6 +104,9 @@ def dressed_as_gpu():
             stack.enter_context(mock.patch.object(torch.cuda, name, lambda *_, answer=answer: answer))
         stack.enter_context(mock.patch.object(torch.cuda, "device", nullcontext))
         stack.enter_context(mock.patch.object(torch.cuda, "_lazy_init", lambda: None))
+        for name in dir(torch.optim.Optimizer):
+            if name.endswith("graph_capture_health_check"):  # in a CUDA build of torch it asks the driver
+                stack.enter_context(mock.patch.object(torch.optim.Optimizer, name, lambda self: None))
         stack.enter_context(mock.patch.object(torch.version, "cuda", "13.0"))
         stack.enter_context(mock.patch.dict("os.environ", LOCAL_RANK="1"))
         stack.enter_context(
