@@ -42,8 +42,13 @@ endfunction()
 set(flags_avx2 -mavx2 -mfma)
 set(flags_avx512 -mavx512f -mavx512dq -mavx512vl -mfma)
 if(CMAKE_CXX_COMPILER_ID STREQUAL GNU AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 11)
-  # Without it GCC 9 writes moves that do not assemble. Every processor with the sets above has it.
+  # Without AVX512BW, GCC 9 writes moves that do not assemble. Every processor with the sets above has it.
   list(APPEND flags_avx512 -mavx512bw)
+  if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+    # It also parks values in MMX registers and never frees them, after which the process's x87 arithmetic gives NaN.
+    add_compile_options(-mno-mmx)
+  endif()
+  add_compile_options(-Wno-unused-but-set-variable -Wno-unused-but-set-parameter)  # false alarms from `if constexpr`
 endif()
 set(instruction_sets baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
