@@ -13,7 +13,7 @@ from gpu_traj.problem import Transfer
 from gpu_traj.problem.ballistic import OrbitError, secondary
 
 FINE, ROUGH = 1e-15, 1e-11  # the integrator's tolerances: for an orbit that is kept, and on the way to one
-_MOST_STEPS = 5000  # a revolution takes 30 to 100
+_MOST_STEPS, _MOST_STEPS_ROUND = 5000, 12_000  # of a segment, and of half an orbit; a revolution takes 30 to 100
 _MIRROR = np.where(np.isin(np.arange(6), OFF_AXIS), -1.0, 1.0)  # in the x-z plane, which reverses time
 _CRAFT = np.array([1.0, 0, 0, 0, 0, 0, 0, -1.0])  # the mass, and costates that never turn the engine on
 
@@ -46,8 +46,9 @@ def coast(
     spans = np.broadcast_to(spans, len(starts))
     turn = np.where(spans[:, None] < 0, _MIRROR, 1.0)
     whole = np.hstack([starts * turn + secondary(mu), np.broadcast_to(_CRAFT, (len(starts), len(_CRAFT)))])
-    # The kernel's tolerance is absolute for small numbers, so it shrinks with the orbits.
-    integrator = Integrator("dop853", tolerance * hill_radius(mu), max_steps=most_steps)
+    # The kernel's tolerance is absolute for small numbers, so it shrinks with the orbits, as far as rounding allows.
+    rounding = np.spacing(np.fmin(np.abs(starts).max(1).min(), 0.5))
+    integrator = Integrator("dop853", max(tolerance * hill_radius(mu), float(rounding)), max_steps=most_steps)
     flown = FusedEngine().fly_arcs(
         _unpowered(mu, radii), integrator, torch.from_numpy(whole), torch.from_numpy(np.abs(spans)), stm
     )
@@ -71,7 +72,7 @@ def arrived(states: np.ndarray) -> np.ndarray:
 def points(state: np.ndarray, period: float, mu: float, count: int) -> np.ndarray:
     """Gives states evenly spaced in time from a barycentric one. Each is reached the shorter way round."""
     times = ((np.arange(count) / count + 0.5) % 1 - 0.5) * period
-    return arrived(coast(mu, np.tile(state - secondary(mu), (count, 1)), times).ends)
+    return arrived(coast(mu, np.tile(state - secondary(mu), (count, 1)), times, most_steps=_MOST_STEPS_ROUND).ends)
 
 
 def flown(node: np.ndarray, time: float, mu: float) -> np.ndarray:

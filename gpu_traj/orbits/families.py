@@ -38,7 +38,7 @@ class Family:
         self.name, self.mu = name, mu
         self._tracer, self._chain = traced_family(name.whole.kind, name.point, mu)
         self._knots = np.cumsum([0.0, *(apart(*pair) for pair in pairwise(self._chain))])
-        self._members = dict(zip(self._knots.tolist(), self._chain, strict=True))
+        self._members: dict[float, Member] = {}
         self._values: dict[Quantity, np.ndarray] = {}
         self.places = self._knots
         if name.kind == "NRHO":
@@ -61,6 +61,11 @@ class Family:
             return orbit
         return replace(orbit, state=orbit.state * UPSIDE_DOWN + 0.0, nodes=orbit.nodes * UPSIDE_DOWN)
 
+    def sketches(self) -> list[ClosedOrbit]:
+        """Gives the northern member at each of `places` as it was traced, which is good to ten digits or so."""
+        traced = dict(zip(self._knots.tolist(), self._chain, strict=True))
+        return [self._tracer.orbit(traced.get(place) or self._member(place)) for place in self.places.tolist()]
+
     def stability(self, place: float) -> float:
         """Gives the stability index of the member at a place."""
         monodromy = self._member(place).shot.monodromy
@@ -69,7 +74,7 @@ class Family:
     def values(self, quantity: Quantity) -> np.ndarray:
         """Gives a quantity at each of `places`."""
         if quantity not in self._values:
-            self._values[quantity] = measure([self.orbit(place) for place in self.places], quantity)
+            self._values[quantity] = measure(self.sketches(), quantity)
         return self._values[quantity]
 
     def turns(self, quantity: Quantity) -> np.ndarray:
@@ -122,7 +127,7 @@ class Family:
         if not 0 <= place <= self._knots[-1]:
             raise OrbitError("the family ends before that")
         if place not in self._members:
-            index = int(np.searchsorted(self._knots, place))
+            index = max(int(np.searchsorted(self._knots, place)), 1)
             share = (place - self._knots[index - 1]) / (self._knots[index] - self._knots[index - 1])
             self._members[place] = self._tracer.between(self._chain[index - 1], self._chain[index], share)
         return self._members[place]

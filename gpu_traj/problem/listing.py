@@ -32,7 +32,7 @@ def spread(family: Family, count: int, system: Numbers, whole: bool) -> list[flo
     """Spaces places evenly along the whole family, or along the usual part of it that clears the bodies."""
     places = family.places[1:]  # the first may be a libration point, or belong to the parent family
     if not whole:
-        faults = clearance([family.orbit(place) for place in places], system)
+        faults = clearance(family.sketches()[1:], system)
         clear = places[(np.array(faults) == "") & (places <= family.usual)]
         places = clear if len(clear) > 1 else places
     return np.linspace(places[0], places[-1], count).tolist()

@@ -8,6 +8,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
+from gpu_traj.orbits.coasting import hill_radius
 from gpu_traj.orbits.measures import outline
 from gpu_traj.orbits.origins import libration_point
 from gpu_traj.problem.figures import BODIES, Numbers
@@ -15,6 +16,7 @@ from gpu_traj.problem.listing import Listing
 from gpu_traj.report.canvas import BLUE, GREY, labelled, new_figure
 
 _POINTS = 400  # on each orbit
+_ROOM = 0.05  # of the view, that L1 and L2 must stand from the secondary for their names to be legible
 _CURVES = {"jacobi": "Jacobi constant", "closest_km": "closest approach (km)", "stability": "stability index"}
 
 
@@ -34,7 +36,7 @@ def family_figure(listed: Listing, whole: Listing, system: Numbers, title: str) 
         for path, colour in zip(paths, colours, strict=True):
             axes.plot(*path[:, view].T, color=colour, linewidth=0.9)
         labelled(axes, *(f"{'xyz'[axis]} from the secondary (km)" for axis in view)).set_aspect("equal", "datalim")
-        axes.locator_params(nbins=5)
+        axes.locator_params(nbins=4)
         _landmarks(axes, view[0] == 0, system)
     upper.colorbar(scale, ax=panels, label="period (days)")
     for axes, (key, label) in zip(lower.subplots(1, len(_CURVES)), _CURVES.items(), strict=True):
@@ -55,6 +57,7 @@ def _landmarks(axes: Axes, shows_x: bool, system: Numbers) -> None:
         centre = (x * system["distance_km"] * shows_x, 0.0)
         if shows_x or body == "secondary":
             axes.add_artist(Circle(centre, system.get(f"{body}_radius_km", 0.0), color=GREY, zorder=3))
-    for point in (1, 2, 3) if shows_x else ():
+    has_room = hill_radius(system["mu"]) * system["distance_km"] > _ROOM * axes.dataLim.size.max()
+    for point in (1, 2, 3) if shows_x and has_room else ():
         x = libration_point(point, system["mu"])[0] * system["distance_km"]
         axes.annotate(f"L{point}", (x, 0), ha="center", va="center", fontsize=8, annotation_clip=True)
