@@ -3,7 +3,7 @@
 import json
 import logging
 import re
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,7 @@ _SPELLINGS = {
         f"v{a}": f"v{a} v{a}0 v0{a} {a}dot {a}dot0 {a}0dot d{a} d{a}0 d{a}dt {a}d {a}d0 vel{a} {a}vel velocity{a} v{a}i"
         for a in "xyz"
     },
-    "period": "period periodtu periodnd orbitperiod orbitalperiod per tp t t0 tf",
+    "period": "period periodtu periodnd orbitperiod orbitalperiod per tp t tf t0",
     "half_period": "halfperiod periodhalf thalf",
     "period_days": "perioddays periodd tdays",
     "id": "id",
@@ -35,7 +35,7 @@ _SPELLINGS = {
     "mu": "massratio massparameter mu \u03bc \u00b5",
 }
 _KNOWN = {spelling for spellings in _SPELLINGS.values() for spelling in spellings.split()}
-_JPL = {"id", "jacobi", "jacobiconstant", "perioddays", "massratio"}  # optional columns that must hold numbers
+_JPL = {"id", "jacobi", "jacobiconstant", "perioddays", "massratio", "lunit", "tunit"}  # optional, but never wrong
 # Tables of symmetric or planar orbits leave out the columns that are zero.
 _SHORT_STATES = ({"x", "vy"}, {"x", "z", "vy"}, {"x", "vy", "vz"}, {"x", "y", "vx", "vy"})
 _STATE_KEYS = ("state", "state0", "initialstate", "initialcondition", "initialconditions", "ic", "ics", "x0", "y0")
@@ -46,6 +46,7 @@ _SYSTEM_KEYS = {
     "time_s": "tunit",
     "secondary_radius_km": "radiussecondary",
 }
+_TWO_WORDS = r"(?i)jacobi (constant|integral)|stability index|mass (ratio|parameter)|half period"
 _API_VERSION = "1.0"
 _LAYOUTS = (
     "expected an answer of JPL's periodic orbit API, or records such as "
@@ -68,8 +69,6 @@ def read_catalogue(path: Path) -> Catalogue:
     is_json = re.match(r"\s*(\{|\[\s*[{\[])", text) or path.suffix.lower() == ".json"
     columns, system = _from_json(text, path) if is_json else (_from_table(text, path), {})
     _complete(columns, path)
-    if not all(np.isfinite(column).all() for column in columns.values()):
-        raise InputError(f"{path}: some values are not finite")
     if columns["period"].min() <= 0:
         raise InputError(
             f"{path}: a period is {columns['period'].min():g}; each row should be an orbit, with its period"
@@ -108,27 +107,32 @@ def _headings(present: list[str]) -> dict[str, str]:
     return {name: found[0] for name, found in options.items() if found}
 
 
-def _is_essential(name: str, heading: str) -> bool:
-    return name in (*STATE, "period") or heading in _JPL
+def _columns(present: list[str], read: Callable[[str], Any], path: Path) -> Columns:
+    """Reads each known heading. An optional one that holds something else, such as c for a colour, is passed over."""
+    columns = {}
+    for name, heading in _headings(present).items():
+        try:
+            column = np.array(read(heading), dtype=float).ravel()
+            if not np.isfinite(column).all() or (name == "mu" and not ((column > 0) & (column <= 0.5)).all()):
+                raise InputError(f"{path}: the column {heading} holds a value that is not possible")
+            columns[name] = column
+        except InputError as error:
+            if name in (*STATE, "period") or heading in _JPL:
+                raise
+            log.warning("%s; the column is not used.", error)
+    return columns
 
 
 def _from_table(text: str, path: Path) -> Columns:
-    if re.search(r"\b[rv]?[xyz]0?\s*[(\[_]km", text[:5000], re.IGNORECASE):
+    if re.search(r"\b[rv]?[xyz]0?\s*[(\[]km", text[:5000], re.IGNORECASE):
         raise InputError(f"{path}: the states are in km; download the catalogue in natural units (LU, TU)")
     # Headings become single words, so that they survive in a file whose columns are set apart by spaces.
-    text = re.sub(r"(?i)\b(period|t) *[(\[](?:days?|d)[)\]]", r"\1_days", text)
-    text = re.sub(r"(?i)\b(jacobi|stability|mass|half) (constant|index|ratio|parameter|period)", r"\1_\2", text)
+    text = re.sub(r"(?i)(period|\bt) *[(\[](?:days?|d)[)\]]", r"\1_days", text)
+    text = re.sub(_TWO_WORDS, lambda match: match[0].replace(" ", "_"), text)
     table = parse_table(text, path, lambda heading: heading if heading in _KNOWN else None)
     if table.header is None:
         raise InputError(f"{path}: no header line names the columns; add one, with {', '.join(STATE)} and period")
-    headings = _headings(table.header)
-    essential = {name: heading for name, heading in headings.items() if _is_essential(name, heading)}
-    values = np.array(table.named(*essential.values())).reshape(len(table.rows), len(essential))
-    columns = dict(zip(essential, values.T, strict=True))
-    for name in headings.keys() - essential.keys():
-        with suppress(InputError):  # then it is some other column
-            columns[name] = np.array(table.named(headings[name])).ravel()
-    return columns
+    return _columns(table.header, table.named, path)
 
 
 def _from_json(text: str, path: Path) -> tuple[Columns, dict[str, float]]:
@@ -151,22 +155,25 @@ def _from_json(text: str, path: Path) -> tuple[Columns, dict[str, float]]:
         raise InputError(f"{path} holds no orbits; {_LAYOUTS}")
     if "signature" in top and top.get("warning"):
         log.warning("%s holds this warning from JPL: %.500s", path.name, top["warning"])
-    columns = {}
-    for name, heading in _headings(list(records[0])).items():
-        try:
-            columns[name] = np.array(
-                [_value(row.get(heading), f"{path}: {heading} of orbit {i}") for i, row in enumerate(records)]
-            )
-        except InputError:
-            if _is_essential(name, heading):
-                raise
-    given = top | _keyed(top.get("system"))
-    return columns, {
-        key: _value(given[spelling], f"{path}: the system's {key}")
-        for key, spellings in _SYSTEM_KEYS.items()
-        for spelling in spellings.split()
-        if given.get(spelling) and not isinstance(given[spelling], list)
-    }
+
+    def column(heading: str) -> list[float]:
+        return [_value(record.get(heading), f"{path}: {heading} of orbit {i}") for i, record in enumerate(records)]
+
+    return _columns(list(records[0]), column, path), _system(top | _keyed(top.get("system")), path)
+
+
+def _system(given: dict[str, Any], path: Path) -> dict[str, float]:
+    """Reads the keys of [system] that stand beside the orbits."""
+    system: dict[str, float] = {}
+    for key, spellings in _SYSTEM_KEYS.items():
+        for spelling in spellings.split():
+            if (value := number(str(given.get(spelling)))) and 0 < value < np.inf:
+                system.setdefault(key, value)
+            elif spelling in given and spelling in _JPL:
+                raise InputError(f"{path}: the system's {spelling} is {given[spelling]!r:.80}, which is not possible")
+            elif spelling in given and not isinstance(given[spelling], list):
+                log.warning("%s: the system's %s is %.80r, and is not used.", path, spelling, given[spelling])
+    return system
 
 
 def _records(answer: Any, path: Path, depth: int = 0) -> list[dict[str, Any]]:

@@ -36,9 +36,10 @@ def answer(**changes):
     [
         f"MassParameter,JacobiConstant,Period,Rx,Ry,Rz,Vx,Vy,Vz\n0.01215,2.9,{T},{X},0,0,0,{VY},0",
         f"x y z xdot ydot zdot C T\n{X} 0 0 0 {VY} 0 2.9 {T}",
+        f"x y z vx vy vz jacobi period stability\n{X} 0 0 0 {VY} 0 2.9 {T} 1",
         f"t;x;y;z;dx;dy;dz;period;c\n0;{X};0;0;0;{VY};0;{T};red",
         f"x0, vy0, Half period\n{X}, {VY}, {T / 2}",
-        [{"state": STATE, "period": T}],
+        [{"state": STATE, "period": T, "mu": 398600}],
         {"name": "mine", "X0": STATE, "T": T},
         {"orbits": {"dro": {"position": STATE[:3], "velocity": STATE[3:], "Period (TU)": str(T)}}},
         {"x": [X], "y": [0], "z": [0], "vx": [0], "vy": [VY], "vz": [0], "period": [T]},
