@@ -21,6 +21,7 @@ Quantity = Literal["period", "jacobi", "closest"]  # in natural units; the last 
 
 _WIDEST_NRHO = 0.31  # closest approach in Hill radii: 19,000 km at the Moon, about where halos become nearly stable
 _PLACE, _PLACE_OF_TURN = 1e-12, 1e-5  # how finely each is found; at a turn the error of the value is the square
+_AT_LIMIT = 1e-8  # relative; a limit that a message gave to nine digits is still in the family
 _NOISE = 1e-10  # relative; a smaller change from one member to the next is no turn
 
 
@@ -104,11 +105,14 @@ class Family:
         def miss(place: float) -> float:
             return (course[place] if place in course else self._value(quantity, place)) - value
 
-        return [
+        found = [
             brentq(miss, low, high, xtol=_PLACE)
             for low, high in pairwise(sorted(course))
             if miss(low) * miss(high) < 0 or not miss(high)
         ]
+        nearest = min(course, key=lambda place: abs(miss(place)))
+        # Place 0 is a libration point, or an orbit of another family.
+        return found or ([nearest] if nearest and abs(miss(nearest)) < _AT_LIMIT * abs(value) else [])
 
     def _turn(self, quantity: Quantity, index: int) -> tuple[float, float]:
         """Finds the exact place and value of a turn."""

@@ -57,7 +57,7 @@ def _landmarks(axes: Axes, shows_x: bool, system: Numbers) -> None:
         centre = (x * system["distance_km"] * shows_x, 0.0)
         if shows_x or body == "secondary":
             axes.add_artist(Circle(centre, system.get(f"{body}_radius_km", 0.0), color=GREY, zorder=3))
-    has_room = hill_radius(system["mu"]) * system["distance_km"] > _ROOM * axes.dataLim.size.max()
+    has_room = hill_radius(system["mu"]) * system["distance_km"] > _ROOM * max(axes.dataLim.size)
     for point in (1, 2, 3) if shows_x and has_room else ():
         x = libration_point(point, system["mu"])[0] * system["distance_km"]
         axes.annotate(f"L{point}", (x, 0), ha="center", va="center", fontsize=8, annotation_clip=True)

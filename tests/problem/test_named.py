@@ -150,6 +150,13 @@ def test_both_matches_are_found_just_inside_a_turn(to):
         to({"family": "L1 northern halo", "period": 1.803673})
 
 
+def test_the_limit_that_a_message_gives_is_accepted(to):
+    with pytest.raises(InputError) as error:
+        to({"family": "L1 Lyapunov", "period": 9})
+    longest = float(re.search(r"period from \S+ to (\S+)", str(error.value))[1])
+    assert to({"family": "L1 Lyapunov", "period": longest + 2e-8}).at(0).target_period == pytest.approx(longest)
+
+
 def test_the_only_match_that_clears_the_moon_is_taken_with_a_warning(to, caplog):
     assert flown(to({"family": "L1 northern halo", "period_days": 10}).at(0))[2] > 1737
     assert re.search(r"branch = 2.*inside its radius", caplog.text)
