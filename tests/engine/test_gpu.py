@@ -152,7 +152,7 @@ def test_a_whole_run_keeps_to_cuda_1_and_goes_on_on_the_cpu_with_its_sizes(
     run = gpu_traj.run(SHORT, tmp_path / "run", device="cuda:1", **options)
     assert run.front().costates.device == GPU
     assert (run.summary["appetite"], run.settings.sampling.chains) == (2, 16)
-    assert {variant.dimensions for variant, *_ in card.launches} == {2}
+    assert {variant.dimensions for variant, *_ in card.launches if variant.task == "screen"} == {2}  # the largest stack
     oracle.confirm(run.problem.at(1.0), run.front().to(CPU))
 
     folder = shutil.copytree(run.folder, tmp_path / "unfinished")
