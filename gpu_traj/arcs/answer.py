@@ -1,5 +1,6 @@
 """The exact transfers that a solver's families come to."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -41,10 +42,11 @@ class Answer:
         return cls(routes, checks, tensors["family"], tensors["finds"])
 
 
-def answer_of(solver: Solver, shooter: Shooter) -> Answer:
-    """`shooter` has the true tank, which the solver's has not."""
+@torch.inference_mode()
+def answer_of(solver: Solver, shooter: Shooter, cell: float = math.inf) -> Answer:
+    """`shooter` has the true tank, which the solver's has not. `cell` is as for `envelope.wanted`."""
     transfer = shooter.transfer
-    routes, family, finds = _one_of_each(solver) if transfer.has_exact_time else _front(solver)
+    routes, family, finds = _one_of_each(solver) if transfer.has_exact_time else _front(solver, cell)
     routes = without_idle_coasts(solver.shooter, routes)
     routes = replace(
         routes, phases=torch.stack([end.wrapped(routes.phases[:, i]) for i, end in enumerate(shooter.ends)], 1)
@@ -69,7 +71,7 @@ def answer_of(solver: Solver, shooter: Shooter) -> Answer:
 
 def _confirmed(shooter: Shooter, routes: Routes) -> tuple[Routes, Checks]:
     """Routes with few nodes, or with all of them where the few do not hold."""
-    if not len(routes):
+    if not len(routes) or shooter.is_tame:
         return routes, checked(shooter, routes)
     few = coarsened(shooter, routes)
     checks = checked(shooter, few)
@@ -83,12 +85,12 @@ def _one_of_each(solver: Solver) -> tuple[Routes, Tensor, Tensor]:
     return routes[is_exact], is_exact.nonzero()[:, 0], families.finds[is_exact]
 
 
-def _front(solver: Solver) -> tuple[Routes, Tensor, Tensor]:
+def _front(solver: Solver, cell: float) -> tuple[Routes, Tensor, Tensor]:
     shooter, search = solver.shooter, solver.search
     family, finds = solver.families()
     branches, asked = front.exact_branches(shooter, search.curves, family), search.fastest.time[:0]
     for _ in range(front.FILLINGS):
-        branches, times = front.filled(shooter, branches, asked)
+        branches, times = front.filled(shooter, branches, asked, cell)
         if not len(times):
             break
         asked = torch.cat([asked, times])

@@ -10,7 +10,7 @@ from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.search import Search
 from gpu_traj.arcs.sharpening import smoothing_of
-from gpu_traj.arcs.shooting import ROUGH, Shooter
+from gpu_traj.arcs.shooting import Shooter
 
 _SPANS = 24  # of flight time, even in its logarithm; each sends its best transfer
 _MOST_OF_ONE_TIME = 12
@@ -31,7 +31,9 @@ def carried(source: Shooter, destination: Shooter, search: Search) -> Routes:
     routes = replace(routes, nodes=nodes, phases=routes.phases * nodes.new_tensor(turns))
 
     time, smoothing = routes.time.clamp(new.min_shooting_time, new.max_shooting_time), smoothing_of(routes)
-    routes, outcome = followed(destination, routes, Plan(ROUGH, 0.5, 0.02, 40, 3e-4), (smoothing, smoothing), time)
+    routes, outcome = followed(
+        destination, routes, Plan(destination.rough, 0.5, 0.02, 40, 3e-4), (smoothing, smoothing), time
+    )
     routes = replace(routes, time=time)[outcome == Outcome.CONVERGED]
     return placed(destination, routes, smoothing_of(routes))
 

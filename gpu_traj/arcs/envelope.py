@@ -7,6 +7,7 @@ import numpy as np
 TOLERANCE = 3e-4  # of the fuel, on straight lines between the front's points. It leaves room for the model's own error
 _SAMPLES = 16  # of the cubic between each two points
 _JUST_BEFORE = 1 - 1e-6  # on a flight time, for the point before a jump
+_SAME_CURVE = 2e-5  # two branches that overlap on one curve differ by about this much of their fuel
 _SAVING = 1e-7  # the least share of its fuel that a slower transfer must save to be on the front
 
 
@@ -40,8 +41,11 @@ def is_on_front(time: np.ndarray, fuel: np.ndarray) -> np.ndarray:
     return result
 
 
-def wanted(points: Points, shortest: float, longest: float) -> tuple[np.ndarray, np.ndarray]:
-    """The chords [W, 2] and the flight times [W] at which the front lacks a point."""
+def wanted(points: Points, shortest: float, longest: float, cell: float) -> tuple[np.ndarray, np.ndarray]:
+    """The chords [W, 2] and the flight times [W] at which the front lacks a point.
+
+    The rectangle between two neighbours may be no larger than `cell`, in time by fuel.
+    """
     chords = points.chords()
     if not len(chords):
         return chords, points.time[:0]
@@ -54,10 +58,10 @@ def wanted(points: Points, shortest: float, longest: float) -> tuple[np.ndarray,
         zip(np.searchsorted(grid, t0), np.searchsorted(grid, t1, "right"), strict=True)
     ):
         cubic = points.between(chords[chord][None], grid[low:high])[0]
-        is_lower = cubic < fuel[low:high]
+        is_lower = cubic < (1 - _SAME_CURVE) * fuel[low:high]
         fuel[low:high][is_lower], owner[low:high][is_lower] = cubic[is_lower], chord
     alone = np.searchsorted(grid, points.time).clip(max=len(grid) - 1)  # a point with no neighbour dominates too
-    is_lower = (grid[alone] == points.time) & (points.fuel < (1 - _SAVING) * fuel[alone])
+    is_lower = (grid[alone] == points.time) & (points.fuel < (1 - TOLERANCE) * fuel[alone])
     fuel[alone[is_lower]], owner[alone[is_lower]] = points.fuel[is_lower], -1
     is_lowest = fuel <= np.minimum.accumulate(fuel) * (1 + 1e-12)
     owner[~is_lowest] = -1
@@ -71,13 +75,15 @@ def wanted(points: Points, shortest: float, longest: float) -> tuple[np.ndarray,
             before, after = max(run[0] - 1, 0), min(run[-1] + 1, len(grid) - 1)
             is_shared = (grid[[before, after]] == points.time[chord]) & is_lowest[[before, after]]
             run = np.arange(before if is_shared[0] else run[0], 1 + (after if is_shared[1] else run[-1]))
-            requests += [(*chord, time) for time in _lacking(points, chord, grid[run], fuel[run], (shortest, longest))]
+            requests += [
+                (*chord, time) for time in _lacking(points, chord, grid[run], fuel[run], (shortest, longest), cell)
+            ]
     table = np.array(requests).reshape(-1, 3)
     return table[:, :2].astype(int), table[:, 2]
 
 
 def _lacking(
-    points: Points, chord: np.ndarray, time: np.ndarray, fuel: np.ndarray, window: tuple[float, float]
+    points: Points, chord: np.ndarray, time: np.ndarray, fuel: np.ndarray, window: tuple[float, float], cell: float
 ) -> list[float]:
     """The times that a stretch of the front on one chord needs: its ends, unless points are near, and any between."""
     lacking = []
@@ -90,4 +96,5 @@ def _lacking(
             lacking.append(time[end])
     off = np.abs(fuel - np.interp(time, time[[0, -1]], fuel[[0, -1]])) / (TOLERANCE * fuel)
     pieces = min(int(np.ceil(np.sqrt(off.max()))), _SAMPLES)  # a line's error goes as the square of its length
+    pieces = max(pieces, round(np.sqrt((time[-1] - time[0]) * abs(fuel[-1] - fuel[0]) / cell)))
     return sorted({*lacking, *np.linspace(time[0], time[-1], pieces + 1)[1:-1]})

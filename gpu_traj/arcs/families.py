@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gpu_traj.arcs.routes import Routes
-from gpu_traj.arcs.shooting import ROUGH, Shooter
+from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.batch import Batch, prefixed, section
 
 _SKETCH = (0.0, 0.15, 0.3, 0.5, 0.7, 0.85, 1.0)  # shares of the flight at which positions are compared
@@ -26,7 +26,7 @@ class Visits(Batch):
 
     @classmethod
     def of(cls, shooter: Shooter, routes: Routes, smoothing: Tensor) -> Self:
-        y = shooter.states_at(routes, routes.time[:, None] * routes.time.new_tensor(_SKETCH), ROUGH, smoothing)
+        y = shooter.states_at(routes, routes.time[:, None] * routes.time.new_tensor(_SKETCH), shooter.rough, smoothing)
         return cls(y[..., routes.parts.position], routes.time, torch.full_like(routes.arcs, NOWHERE))
 
     def matches(self, others: Self) -> Tensor:

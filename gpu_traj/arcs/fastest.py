@@ -4,6 +4,7 @@ The costates then matter only by their direction. So they are made huge, their s
 """
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from gpu_traj.arcs.following import Outcome, Plan, followed
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.sharpening import TO_EXACT, smoothing_of
-from gpu_traj.arcs.shooting import EXACT, ROUGH, Closing, Linearised, Shooter, metric
+from gpu_traj.arcs.shooting import EXACT, Closing, Linearised, Shooter, metric
 
 _HUGE = 1e4  # the mean of c |lambda_v|; the engine stops only where that falls below 1
 _SAMPLES = 24  # in each arc, in looking for the least S
@@ -27,10 +28,10 @@ def fastest(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
     """
     primer = routes.nodes[..., routes.parts.primer].norm(dim=2)
     mean = shooter.transfer.exhaust_speed * (primer[:, :-1] * routes.shares).sum(1)
-    routes, plan = scaled(routes, _HUGE / mean), Plan(ROUGH, 0.3, least_stride=0.01, iterations=45)
-    routes, outcome = followed(shooter, routes, plan, time=_same_size)
+    routes, plan = scaled(routes, _HUGE / mean), Plan(shooter.rough, 0.3, least_stride=0.01, iterations=45)
+    routes, outcome = followed(shooter, routes, plan, time=partial(_same_size, shooter))
     rows = (outcome == Outcome.CONVERGED).nonzero()[:, 0]
-    routes, outcome = followed(shooter, placed(shooter, routes[rows]), TO_EXACT, time=_same_size)
+    routes, outcome = followed(shooter, placed(shooter, routes[rows]), TO_EXACT, time=partial(_same_size, shooter))
     is_least = (outcome == Outcome.CONVERGED) & (shooter.hamiltonian(routes) < 0)  # and not the greatest time
     return _ready_to_coast(shooter, routes[is_least]), rows[is_least]
 
@@ -38,7 +39,7 @@ def fastest(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
 def eased(shooter: Shooter, routes: Routes) -> Routes:
     """Smooth routes a little slower than some minimum-time transfers, from which their families can be traced."""
     smoothing = smoothing_of(routes)
-    routes, outcome = followed(shooter, routes, Plan(ROUGH, 0.1), (smoothing, smoothing), _EASING * routes.time)
+    routes, outcome = followed(shooter, routes, Plan(shooter.rough, 0.1), (smoothing, smoothing), _EASING * routes.time)
     return routes[outcome == Outcome.CONVERGED]
 
 
@@ -51,10 +52,10 @@ def scaled(routes: Routes, factor: Tensor) -> Routes:
     return replace(routes, nodes=nodes)
 
 
-def _same_size(here: Linearised) -> Closing:
+def _same_size(shooter: Shooter, here: Linearised) -> Closing:
     routes, nothing = here.routes, torch.zeros_like(here.routes.time)
     weights = torch.zeros_like(routes.nodes)
-    weights[..., routes.parts.costates] = (metric(routes) * routes.nodes)[..., routes.parts.costates]
+    weights[..., routes.parts.costates] = (metric(shooter, routes) * routes.nodes)[..., routes.parts.costates]
     return Closing(weights, nothing, nothing)
 
 

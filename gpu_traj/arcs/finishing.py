@@ -15,7 +15,6 @@ from gpu_traj.engine.contract import Integrator, Status
 _SECOND_OPINION = Integrator("dop853", 1e-15, 0.03, LONG.max_steps)
 _MOST_GROWTH = 2e3  # of an error along one stored arc, so that any good integrator lands within 1e-8 of the next node
 _HAIR = 1e-9  # of a coast is left at each cut, so that no integrator starts or ends right on a switch
-_SWITCH_CAPACITY = 16
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,8 @@ def without_idle_coasts(shooter: Shooter, routes: Routes) -> Routes:
     if not any(is_free) or transfer.has_exact_time or not len(routes):
         return routes
     starts, spans = routes.nodes[:, :-1].flatten(0, 1), routes.spans.flatten()
-    flown = shooter.engine.fly_arcs(transfer, EXACT, starts, spans, switch_capacity=_SWITCH_CAPACITY)
+    capacity = int(shooter.fly(starts, spans, EXACT).switches.max()) + 2
+    flown = shooter.engine.fly_arcs(transfer, LONG, starts, spans, switch_capacity=capacity)
     switches = (flown.switch_times.unflatten(0, (len(routes), -1)) + routes.node_times[:, :-1, None]).flatten(1)
     first, last = switches.nan_to_num(torch.inf).amin(1), switches.nan_to_num(-torch.inf).amax(1)
     ends = shooter.fly(routes.nodes[:, [0, -1]], torch.zeros_like(routes.phases), EXACT)

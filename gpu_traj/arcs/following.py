@@ -105,7 +105,7 @@ def followed(
         # Where the equations are nearly singular, rounding alone makes the steps long.
         residual = torch.cat([here.gaps.flatten(1), here.tilt, closing.value[:, None]], 1).abs().amax(1)
         step = step.times((~(residual < _SOLVED)).double())
-        size = length(step, metric(here.routes))
+        size = length(step, metric(shooter, here.routes))
         # Sliding differs from adding only to second order, so it is not worth its flights once all are near.
         is_far = bool(((size > ON_PATH) & (size < _TOO_FAR)).any())
         stepped = shooter.slid(here.routes, step, plan.integrator, blend) if is_far else here.routes.moved(step)

@@ -75,10 +75,10 @@ def exact_branches(shooter: Shooter, curves: Curves, family: Tensor) -> Branches
     return result.including(shooter, ends[is_own], branch[is_fast_end][found][is_own])
 
 
-def filled(shooter: Shooter, branches: Branches, asked: Tensor) -> tuple[Branches, Tensor]:
+def filled(shooter: Shooter, branches: Branches, asked: Tensor, cell: float) -> tuple[Branches, Tensor]:
     """Adds the points that the front lacks, unless their times were `asked` for before. Also returns the new times."""
     transfer, points = shooter.transfer, branches.as_points()
-    chords, times = envelope.wanted(points, transfer.min_shooting_time, transfer.max_shooting_time)
+    chords, times = envelope.wanted(points, transfer.min_shooting_time, transfer.max_shooting_time, cell)
     is_new = ~np.isin(times, asked.cpu().numpy())
     chords, time = torch.tensor(chords[is_new]).to(shooter.device), torch.tensor(times[is_new]).to(shooter.device)
     routes, branch = branches.points.routes, branches.points.curve[chords[:, 0]]
@@ -90,7 +90,9 @@ def filled(shooter: Shooter, branches: Branches, asked: Tensor) -> tuple[Branche
     for side, smoothly in ((0, False), (1, False), (0, True)):
         if not len(rows):
             break
-        start = routes[starts[rows, side]]
+        start, other = routes[starts[rows, side]], routes[starts[rows, 1 - side]]
+        if shooter.is_tame and not (side or smoothly):  # all have one arc, so they can be interpolated
+            start = start.moved(other.since(start), (time[rows] - start.time) / (other.time - start.time))
         found, outcome = (
             softened(shooter, start, time[rows]) if smoothly else followed(shooter, start, _IN_TIME, time=time[rows])
         )

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Move, Routes
-from gpu_traj.arcs.shooting import ROUGH, Closing, Linearised, Shooter, length, metric
+from gpu_traj.arcs.shooting import Closing, Linearised, Shooter, length, metric
 from gpu_traj.batch import Batch
 
 GAIN = 1e4  # acceleration for each unit of lambda_v: so high that the throttle never feels its limit
@@ -73,7 +73,7 @@ def joined(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
         if (iteration + 1) % _PLACE_EVERY == 0:
             trial = base = placed(shooter, trial.where(now.retreats == 0, base), smoothing)
             now = replace(now, gap_energy=now.gap_energy + torch.inf)
-        here = shooter.linearised(trial, ROUGH, smoothing)
+        here = shooter.linearised(trial, shooter.rough, smoothing)
         energy, gaps = _energy(trial), torch.where(here.fine, _gap_energy(here), torch.inf)
         is_good = gaps < torch.maximum(_TOO_WIDE * energy, now.gap_energy)
         # Gaps grow as the square of a step, and their energy as its fourth power.
@@ -82,13 +82,13 @@ def joined(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
 
         step = _step(shooter, here, penalty, energy)
         reached = here.routes.moved(step)
-        size = length(step, metric(reached))
+        size = length(step, metric(shooter, reached))
         is_uphill = (_energy(reached) > _UPHILL_RISE * energy) & (gaps < _UPHILL_GAPS * energy) & (size > _UPHILL_SIZE)
         penalty = torch.where(is_uphill, torch.maximum(16 * penalty, energy), penalty)
         if iteration > 1:  # until then the costates are still growing from nothing
             step = step.times((_LONGEST_STEP / size).clamp(max=1) * torch.where(is_uphill, _UPHILL_SHARE, 1.0))
         retreat = base.moved(trial.since(base), torch.full_like(size, _RETREAT))
-        trial = shooter.slid(here.routes, step, ROUGH, smoothing).where(is_good, retreat)
+        trial = shooter.slid(here.routes, step, shooter.rough, smoothing).where(is_good, retreat)
         base = here.routes.where(is_good, base)
         now = _Progress(now.row, penalty, torch.where(is_good, gaps, now.gap_energy), (now.retreats + 1) * ~is_good)
 
@@ -117,6 +117,6 @@ def _step(shooter: Shooter, here: Linearised, penalty: Tensor, energy: Tensor) -
     routes, stm, parts = here.routes, here.flown.sensitivity, shooter.parts
     curvature = 1 / (1 + (penalty / (_CONVEX_PENALTY * energy + 1e-30)).square())
     stm[..., parts.costates, parts.state] *= curvature[:, None, None, None]
-    weight = penalty[:, None] / GAIN * routes.shares
+    weight = penalty[:, None] / (GAIN * shooter.scale**2) * routes.shares
     stm[..., parts.state].addcmul_(weight[..., None, None], stm[..., parts.costates], value=-1)
     return shooter.step(here, Closing.at_time(routes, routes.time), _PHASE_PENALTY * weight[:, 0])

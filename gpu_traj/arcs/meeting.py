@@ -13,15 +13,16 @@ from torch import Generator, Tensor
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.sharpening import smoothing_of
-from gpu_traj.arcs.shooting import ROUGH, Shooter
+from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.batch import Batch
 from gpu_traj.engine.contract import Flown, Integrator, Status
-from gpu_traj.engine.nearest import nearest_rows
+from gpu_traj.engine.nearest import likely_nearest_rows
 from gpu_traj.randomness import log_uniform, normal, uniform
 
 _NODES_PER_TIME = 4
 _POSITION_WEIGHT = 2.0  # a gap in position costs about this many times as much as one in velocity
 _APART = 0.1  # the least distance between two meeting points, over the clouds' size if that is below one
+_STEERING, _STEERING_NOISE = (0.7, 6.0), (1e-3, 0.3)  # c |lambda_v| of steered draws, and their relative noise
 _CHOICE = 40  # times as many pairs are looked at as are wanted
 
 
@@ -34,6 +35,7 @@ class Meeting:
     scales: tuple[float, float] = (0.03, 3.0)  # the range of c |lambda_v|, roughly
     thrust_factor: float = 1.0
     fuel_weight: float = 1.0  # of delta-v beside the gap, in ranking the pairs
+    is_steered: bool = False  # whether the draws thrust roughly along the velocity, or against it
     generations: int = 0  # of draws around the best pairs
     branching: tuple[bool, bool] = (False, False)  # whether each cloud sets out from points along known routes
 
@@ -52,7 +54,7 @@ def met(shooter: Shooter, meeting: Meeting, known: Routes, generator: Generator)
     strong = replace(shooter, transfer=replace(transfer, thrust=transfer.thrust * meeting.thrust_factor))
     spans = (meeting.split * meeting.time, (1 - meeting.split) * meeting.time)
     same = known[known.time == meeting.time]
-    taken = shooter.states_at(same, meeting.split * same.time[:, None], ROUGH, smoothing_of(same))[:, 0]
+    taken = shooter.states_at(same, meeting.split * same.time[:, None], shooter.rough, smoothing_of(same))[:, 0]
 
     clouds = [_drawn(shooter, side, meeting, known, spans[side], generator) for side in (0, 1)]
     for generation in range(meeting.generations + 1):
@@ -88,7 +90,7 @@ def met(shooter: Shooter, meeting: Meeting, known: Routes, generator: Generator)
 def _along(shooter: Shooter, routes: Routes, side: int, times: Tensor) -> Tensor:
     """y at times that are counted from one end, with the mass at that end as 1."""
     times = (routes.time[:, None] - times).clamp(min=0) if side else times.minimum(routes.time[:, None])
-    y = shooter.states_at(routes, times, ROUGH, smoothing_of(routes))
+    y = shooter.states_at(routes, times, shooter.rough, smoothing_of(routes))
     y[..., routes.parts.mass] += side * routes.fuel[:, None]
     return y
 
@@ -109,7 +111,29 @@ def _drawn(shooter: Shooter, side: int, meeting: Meeting, known: Routes, span: f
     size = log_uniform(y[:, :1], *meeting.scales, generator) / shooter.transfer.exhaust_speed
     y[:, parts.costates], y[:, -1] = _POSITION_WEIGHT * size * normal(y[:, parts.costates], generator), -1.0
     y[:, parts.primer] /= _POSITION_WEIGHT
+    if meeting.is_steered:
+        y[:, parts.costates] = _steered(shooter, y, generator)
     return _Draws(y, phase, parent, lead)
+
+
+def _steered(shooter: Shooter, y: Tensor, generator: Generator) -> Tensor:
+    """Costates near the gradient of the Jacobi energy. A coast keeps that, so they steer alike for many turns."""
+    parts, transfer = shooter.parts, shooter.transfer
+    coast = torch.cat([y[:, : parts.half], 0 * y[:, parts.costates], y[:, -1:]], 1)
+    velocity, acceleration = shooter.fly(coast, 0 * y[:, 0], shooter.rough).rate[:, parts.state].chunk(2, 1)
+    pull = acceleration.clone()
+    pull[:, 0] -= 2 * velocity[:, 1]
+    pull[:, 1] += 2 * velocity[:, 0]
+    gradient = torch.cat([-pull, velocity], 1) / velocity.norm(dim=1, keepdim=True).clamp(min=1e-3)
+    sizes = torch.cat([part.norm(dim=1, keepdim=True).expand_as(part) for part in gradient.chunk(2, 1)], 1)
+    noise = log_uniform(y[:, :1], *_STEERING_NOISE, generator) * sizes * normal(gradient, generator)
+    rises = _energy(transfer.mu, transfer.target) > _energy(transfer.mu, transfer.departure)
+    return (gradient + noise) * log_uniform(y[:, :1], *_STEERING, generator) / transfer.exhaust_speed * (-1) ** rises
+
+
+def _energy(mu: float, state: tuple[float, ...]) -> float:
+    pull = (1 - mu) / math.dist(state[:3], (-mu, 0, 0)) + mu / math.dist(state[:3], (1 - mu, 0, 0))
+    return (math.hypot(*state[3:]) ** 2 - math.hypot(*state[:2]) ** 2) / 2 - pull
 
 
 def _bred(shooter: Shooter, side: int, parents: _Draws, count: int, generator: Generator) -> _Draws:
@@ -124,7 +148,7 @@ def _bred(shooter: Shooter, side: int, parents: _Draws, count: int, generator: G
 
 def _flown(shooter: Shooter, side: int, starts: Tensor, spans: Tensor) -> Flown:
     # A flight that needs more steps than this has been caught by a body.
-    integrator = Integrator("dop853", 1e-6, max_step=1.0, max_steps=200 + int(60 * float(spans.max())))
+    integrator = Integrator("dop853", 1e-5, max_step=1.0, max_steps=200 + int(60 * float(spans.max())))
     shooter.tally.add("flights", spans)
     return shooter.fly(starts, spans, integrator, backward=bool(side))
 
@@ -136,7 +160,7 @@ def _paired(shooter: Shooter, ends: list[Tensor], taken: Tensor, meeting: Meetin
     scale[parts.position] = _POSITION_WEIGHT
     ahead, behind, taken = (y[:, parts.state] * scale for y in (*ends, taken))
     spent = [shooter.transfer.exhaust_speed * end[:, parts.mass].log().abs() for end in ends]
-    partner = nearest_rows(behind, ahead)[:, 0]
+    partner = likely_nearest_rows(behind, ahead)
     cost = (ahead - behind[partner]).norm(dim=1) + meeting.fuel_weight * (spent[0] + spent[1][partner])
     best = cost.argsort(stable=True)[: min(_CHOICE * count, 800)]
     middle = (ahead[best] + behind[partner[best]]) / 2

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gpu_traj.arcs.routes import Routes
-from gpu_traj.arcs.shooting import LONG, ROUGH, Shooter, growth_rate
+from gpu_traj.arcs.shooting import LONG, Shooter, growth_rate
 from gpu_traj.engine.contract import Integrator
 
 _GROWTH = 0.8  # along one arc, as an exponent: Newton's method reaches as far as with shorter ones
@@ -16,13 +16,17 @@ _CALM_RATE, _FLYBY_RATIO, _NEARBY = 8.0, 2.0, 6
 _MOST_PASSES, _SETTLED = 8, 1.1
 
 
-def placed(shooter: Shooter, routes: Routes, smoothing: Tensor | None = None, integrator: Integrator = ROUGH) -> Routes:
+def placed(
+    shooter: Shooter, routes: Routes, smoothing: Tensor | None = None, integrator: Integrator | None = None
+) -> Routes:
     """The same flights with new nodes, so that each arc covers an equal part of the integral of `growth_rate`."""
     if not len(routes):
         return routes
+    if shooter.is_tame:
+        return replace(routes, nodes=routes.nodes[:, [0, -1]], shares=torch.ones_like(routes.shares[:, :1]))
     fractions = torch.arange(_CANDIDATES, device=shooter.device) / _CANDIDATES
     offsets = routes.spans[..., None] * fractions
-    flown = shooter.fly(routes.nodes[:, :-1, None], offsets, integrator, smoothing)
+    flown = shooter.fly(routes.nodes[:, :-1, None], offsets, integrator or shooter.rough, smoothing)
     points = torch.cat([flown.y.flatten(1, 2), routes.nodes[:, -1:]], 1)
     times = torch.cat([(routes.node_times[:, :-1, None] + offsets).flatten(1), routes.time[:, None]], 1)
 

@@ -9,7 +9,7 @@ from gpu_traj.arcs.following import Outcome, Plan, followed
 from gpu_traj.arcs.joining import GAIN, accelerations, unlimited
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Routes
-from gpu_traj.arcs.shooting import EXACT, FINE, ROUGH, Shooter
+from gpu_traj.arcs.shooting import EXACT, Shooter
 
 SMOOTH = 0.02  # the eps at which families are told apart and traced; their fuel is within a percent or so
 _BLUNT = 0.1  # the eps at which the thrust reaches its true value
@@ -33,17 +33,19 @@ def limited(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
     nodes[..., routes.parts.costates] *= (2 * GAIN / (boost * transfer.thrust * transfer.exhaust_speed))[:, None, None]
     flow = (2 * _IDLE_FUEL * transfer.exhaust_speed / (transfer.thrust * routes.time)).clamp(max=1)
     first, blunt = torch.stack([torch.ones_like(flow), boost, flow], 1), smoothing_of(routes, _BLUNT)
-    routes, outcome = followed(shooter, replace(routes, nodes=nodes), Plan(ROUGH, 0.15), (first, blunt))
+    routes, outcome = followed(shooter, replace(routes, nodes=nodes), Plan(shooter.rough, 0.15), (first, blunt))
 
     rows = (outcome == Outcome.CONVERGED).nonzero()[:, 0]
     part = placed(shooter, routes[rows], blunt[rows])
-    part, outcome[rows] = followed(shooter, part, Plan(ROUGH, 0.5, tolerance=3e-4), (blunt[rows], smoothing_of(part)))
+    part, outcome[rows] = followed(
+        shooter, part, Plan(shooter.rough, 0.5, tolerance=3e-4), (blunt[rows], smoothing_of(part))
+    )
     return routes.with_rows(rows, part), outcome
 
 
 def softened(shooter: Shooter, routes: Routes, time: Tensor | None = None) -> tuple[Routes, Tensor]:
     """Takes bang-bang routes, which need not be optimal, to eps = SMOOTH and on request to another flight time."""
-    plan = Plan(ROUGH, 0.3, tolerance=3e-4)
+    plan = Plan(shooter.rough, 0.3, tolerance=3e-4)
     return followed(shooter, routes, plan, (smoothing_of(routes, _SHARPER[0]), smoothing_of(routes)), time)
 
 
@@ -52,7 +54,8 @@ def sharpened(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
     result, is_exact = routes, routes.time < 0
     rows, eps = torch.arange(len(routes), device=shooter.device), SMOOTH
     for sharper in _SHARPER:
-        integrator = replace(FINE, tolerance=max(min(1e-8, 1e-5 * sharper), EXACT.tolerance))
+        tolerance = shooter.rough.tolerance * min(0.1, 100 * sharper)
+        integrator = replace(shooter.rough, tolerance=max(tolerance, EXACT.tolerance), max_steps=EXACT.max_steps)
         plan = Plan(integrator, 0.3, iterations=50, is_sharpening=True)
         way = smoothing_of(routes, eps), smoothing_of(routes, sharper)
         routes, outcome = followed(shooter, routes, plan, way)

@@ -4,6 +4,7 @@ Each arc must end on the next node. Each end of the transfer lies on a state, or
 then normal (transversality). The mass starts at 1 and lambda_m ends at -1. One more equation settles the flight time.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Self
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from gpu_traj.algebra import TINY, dot
 from gpu_traj.arcs.routes import Move, Parts, Routes
+from gpu_traj.engine import quintic
 from gpu_traj.engine.contract import Engine, Flown, Integrator, Shooting, Status, narrowed
 from gpu_traj.engine.reversal import fly_backward
 from gpu_traj.engine.target import Target, departure_of, target_of
@@ -20,14 +22,16 @@ from gpu_traj.problem import Transfer
 from gpu_traj.scoring.evaluator import Tally
 
 # An arc that needs more steps than this has been caught by a body.
-ROUGH = Integrator("dop853", 1e-7, max_step=1.0, max_steps=250)
-FINE = Integrator("dop853", 1e-9, max_step=1.0, max_steps=1000)
+_ROUGH = Integrator("dop853", 1e-7, max_step=1.0, max_steps=250)
+_ROUGH_OF_THRUST = 2e-6  # a weak engine's effect must still stand far above the integrator's error
+_SIZES_IN_SCALE = 5.0  # Earth-Moon orbits, on which the solvers' lengths were chosen, are a fifth of a unit or more
 EXACT = Integrator("dop853", 1e-13, max_steps=4000)
 LONG = replace(EXACT, max_steps=400_000)  # for arcs that may be whole flights
 # A transfer that coasts at both free ends can slide along them. This much stiffness picks the nearest such solution.
 _PHASE_STIFFNESS = 1e-7
 _STANDSTILL = 1e-3  # a squared rate below which a node has no direction of flight to slide along
 _LONGEST_SLIDE = 1.0
+_WHOLE_FLIGHT_STEPS = 20_000
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,9 @@ class Shooter:
     device: torch.device
     tally: Tally = field(default_factory=Tally)
     is_spatial: bool = False  # gives even a planar problem's nodes all 14 components
+    # Routes of one arc. Over many stable turns Newton's method does better so: a small gap at a node shears into a
+    # large error of phase, which spoils the derivatives.
+    is_tame: bool = False
 
     @property
     def parts(self) -> Parts:
@@ -74,6 +81,19 @@ class Shooter:
     def nothing(self) -> Routes:
         blank = torch.zeros(0, dtype=torch.float64, device=self.device)
         return Routes(blank.new_zeros(0, 2, self.parts.size), blank.new_zeros(0, 1), blank, blank.new_zeros(0, 2))
+
+    @cached_property
+    def rough(self) -> Integrator:
+        """An integrator that is good enough for searching and tracing."""
+        tolerance = min(_ROUGH.tolerance * self.scale, _ROUGH_OF_THRUST * self.transfer.thrust)
+        return replace(_ROUGH, tolerance=max(tolerance, EXACT.tolerance))
+
+    @cached_property
+    def scale(self) -> float:
+        """The unit in which steps in the state are judged: one, or less if both ends lie close to the secondary."""
+        secondary = (1 - self.transfer.mu, 0, 0, 0, 0, 0)
+        size = max(math.dist(state, secondary) for state in (self.transfer.departure, self.transfer.target))
+        return min(1.0, _SIZES_IN_SCALE * size)
 
     @cached_property
     def ends(self) -> tuple[Target, Target]:
@@ -90,6 +110,11 @@ class Shooter:
     ) -> Flown:
         """Arcs [B, ..., n] of any shape. `smoothing` is [B, 3], or has a row for each arc."""
         shape = spans.shape
+        if self.is_tame:
+            tolerance = integrator.tolerance / 10 if integrator == EXACT else integrator.tolerance
+            integrator = replace(
+                integrator, tolerance=tolerance, max_steps=max(integrator.max_steps, _WHOLE_FLIGHT_STEPS)
+            )
         if smoothing is not None:
             smoothing = smoothing.reshape(*smoothing.shape[:-1], *[1] * (spans.ndim + 1 - smoothing.ndim), 3)
             smoothing = smoothing.expand(*shape, 3).reshape(-1, 3)
@@ -102,25 +127,56 @@ class Shooter:
 
     def end_state(self, side: int, phase: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The state of the departure (0) or target (1) at these phases, and its first two derivatives."""
-        state, rate, bend = self.ends[side].at(phase)
-        jet = narrowed(torch.stack([state + self.ends[side].origin, rate, bend]), self.parts.mass)
-        return jet[0], jet[1], jet[2]
+        orbit, terms = self.ends[side], self._quintics[side]
+        if not orbit.intervals:
+            jet = terms.expand(len(phase), -1, -1)
+        else:
+            time = orbit.wrapped(phase)
+            left = (torch.searchsorted(orbit.times, time) - 1).clamp(0, orbit.intervals - 1)
+            powers = (time - orbit.times[left])[:, None] ** torch.arange(6, device=self.device)
+            jet = (powers[:, None, :, None] * terms[left]).sum(2)
+        return jet[:, 0], jet[:, 1], jet[:, 2]
+
+    @cached_property
+    def _quintics(self) -> list[Tensor]:
+        """For each end, the Taylor terms [intervals, 3, 6, d] of its state and two derivatives, or those [3, d]."""
+        tables = []
+        for orbit in self.ends:
+            jets = orbit.jets.clone()
+            jets[:, 0] += orbit.origin
+            jets, h = narrowed(jets, self.parts.mass), orbit.times.diff()[:, None]
+            terms = [
+                term / h**power for power, term in enumerate(quintic.fit(jets[:-1].unbind(1), jets[1:].unbind(1), h))
+            ]
+            orders = [torch.stack(terms, 1)]
+            for _ in range(2):
+                orders.append((orders[-1] * torch.arange(6, device=self.device)[:, None]).roll(-1, 1))
+            tables.append(torch.stack(orders, 1) if orbit.intervals else jets[0])
+        return tables
 
     def linearised(
         self, routes: Routes, integrator: Integrator, smoothing: Tensor | None = None, stm: bool = True
     ) -> Linearised:
-        parts, nodes, tilt = self.parts, routes.nodes.clone(), torch.zeros_like(routes.phases)
-        orbits: list[tuple[Tensor, Tensor] | None] = []
-        for side in (0, 1):
-            state, rate, bend = self.end_state(side, routes.phases[:, side])
-            nodes[:, -side, parts.state] = state
-            orbits.append((rate, bend) if self.ends[side].intervals else None)
-            if self.ends[side].intervals:
-                tilt[:, side] = dot(nodes[:, -side, parts.costates], rate)[:, 0] / rate.norm(dim=1)
-        nodes[:, 0, parts.mass], nodes[:, -1, -1] = 1.0, -1.0
+        parts, nodes, phases = self.parts, routes.nodes.clone(), routes.phases
+        jets = [self.end_state(side, phases[:, side]) for side in (0, 1)]
+        nodes[:, 0, parts.state], nodes[:, 0, parts.mass] = jets[0][0], 1.0
+        nodes[:, -1, parts.state], nodes[:, -1, -1] = jets[1][0], -1.0
         nodes[:, :-1] = torch.where(routes.shares[..., None] > 0, nodes[:, :-1], nodes[:, -1:])
         flown = self.fly(nodes[:, :-1], routes.spans, integrator, smoothing, stm)
-        return Linearised(replace(routes, nodes=nodes), flown, flown.y - nodes[:, 1:], tilt, orbits)
+        if self.is_tame:  # the last node goes to the point of the target that is nearest to the flight's end
+            nodes[:, -1, :-1], phases = flown.y[:, 0, :-1], phases.clone()
+            for _ in range(3 if self.ends[1].intervals else 0):
+                state, rate, _ = jets[1]
+                phases[:, 1] += (dot(nodes[:, -1, parts.state] - state, rate) / dot(rate, rate))[:, 0].nan_to_num(0.0)
+                jets[1] = self.end_state(1, phases[:, 1])
+            nodes[:, -1, parts.state] = jets[1][0]
+
+        orbits = [jet[1:] if end.intervals else None for jet, end in zip(jets, self.ends, strict=True)]
+        tilt = torch.zeros_like(phases)
+        for side, orbit in enumerate(orbits):
+            if orbit:
+                tilt[:, side] = dot(nodes[:, -side, parts.costates], orbit[0])[:, 0] / orbit[0].norm(dim=1)
+        return Linearised(replace(routes, nodes=nodes, phases=phases), flown, flown.y - nodes[:, 1:], tilt, orbits)
 
     def step(self, now: Linearised, closing: Closing, stiffness: Tensor | float = _PHASE_STIFFNESS) -> Move:
         """Newton's step, which is NaN for a route with an arc that failed. `stiffness` resists a change of phase."""
@@ -147,13 +203,19 @@ class Shooter:
 
         Passing a place a little sooner or later is the commonest change, and on a curved path the least linear one.
         """
+        if self.is_tame:
+            return routes.moved(step)
         parts, nodes = self.parts, routes.nodes
         rate = self.fly(nodes, torch.zeros_like(nodes[..., 0]), integrator, smoothing).rate
         along = rate[..., parts.state].clone()
         along[..., parts.position] *= growth_rate(self.transfer.mu, nodes[..., parts.position]).square()[..., None]
-        delay = dot(along, step.nodes[..., parts.state]) / (dot(along, rate[..., parts.state]) + _STANDSTILL)
-        is_inner = torch.nn.functional.pad(routes.shares[:, 1:] > 0, (1, 1))
-        delay = (delay[..., 0] * is_inner).nan_to_num(0.0).clamp(-_LONGEST_SLIDE, _LONGEST_SLIDE)
+        delay = dot(along, step.nodes[..., parts.state]) / (
+            dot(along, rate[..., parts.state]) + _STANDSTILL * self.scale**2
+        )
+        delay = delay[..., 0]
+        delay[:, 0], delay[:, -1] = step.phases.unbind(1)  # so that the costates at a free end turn with its orbit
+        is_flown = torch.nn.functional.pad(routes.shares > 0, (0, 1), value=True)
+        delay = (delay * is_flown).nan_to_num(0.0).clamp(-_LONGEST_SLIDE, _LONGEST_SLIDE)
         moved = routes.moved(step)
         ahead = self.fly(moved.nodes - rate * delay[..., None], delay.clamp(min=0), integrator, smoothing).y
         return replace(moved, nodes=self.fly(ahead, (-delay).clamp(min=0), integrator, smoothing, backward=True).y)
@@ -197,12 +259,13 @@ def growth_rate(mu: float, positions: Tensor) -> Tensor:
     return (1 + (1 - mu) * primary + mu * secondary).sqrt()
 
 
-def metric(routes: Routes) -> Tensor:
+def metric(shooter: Shooter, routes: Routes) -> Tensor:
     """Weights [B, N + 1, n] that make sum(weights * step^2) a mean square, with costates relative to their own size."""
     parts, real = routes.parts, routes.real_nodes
     share = (real / real.sum(1, keepdim=True))[..., None]
     squared = routes.nodes[..., parts.costates].square().sum(2, keepdim=True)
     weights = share.expand_as(routes.nodes).double().clone()
+    weights[..., parts.state] /= shooter.scale**2
     weights[..., parts.costates] /= squared + (share * squared).sum(1, keepdim=True) + TINY
     weights[..., -1:] /= 1 + routes.nodes[..., -1:].square()
     return weights

@@ -34,6 +34,7 @@ _LEAST_ROUNDS, _QUIET_ROUNDS, _ROUNDS_FOR_NOTHING, _MOST_ROUNDS = 5, 3, 12, 40
 _MOST_WORK = 2e6
 TRUSTED_FINDS = 3  # a cheapest family that was found less often than this may well have a cheaper neighbour
 _SHOT_BINS = 48  # spans of flight time, from each of which the cheapest one-piece transfer is taken up
+_SHOT_SHARE, _PROBE_SHARE = 0.25, 0.04  # of the settings' draws, in a round of single shooting
 _MOST_SEEDS, _PASSES, _MOST_TRACINGS = 48, 20, 5
 
 
@@ -65,7 +66,7 @@ class Solver:
 
     def search_afresh(self, effort: float, shots: ColdStart) -> None:
         """Plans a whole search, with single shooting as one more source."""
-        self._effort, self._shots = effort, shots
+        self._effort, self._shots, self._draws = effort, shots, shots.settings.draws
         self.counts.planned = self._scaled(_LEAST_ROUNDS)
 
     def _scaled(self, rounds: int) -> int:
@@ -86,12 +87,14 @@ class Solver:
         return counts.rounds < counts.planned or not is_trusted
 
     @property
+    @torch.inference_mode()
     def is_finished(self) -> bool:
         return not self._is_searching and (self.counts.tracings >= _MOST_TRACINGS or not len(self._seeds()))
 
     def start(self, generator: Generator) -> None:
         """There is nothing to prepare."""
 
+    @torch.inference_mode()
     def step(self, index: int, generator: Generator) -> None:
         if self._is_searching:
             self._round(generator)
@@ -102,7 +105,12 @@ class Solver:
         counts, before = self.counts, self.shooter.tally.read()["sensitivity_flights"]
         is_news = self.search.round(generator)
         if self._shots and (counts.shots or not len(self.search.families.routes)):
-            found = len(self._shots.found)
+            found, is_last_resort = len(self._shots.found), not len(self.search.families.routes)
+            # Where meetings work, a small try shows whether single shooting has anything to add.
+            share = _SHOT_SHARE if is_last_resort or self._shots.ranges or counts.rounds else _PROBE_SHARE
+            draws = max(8, math.ceil(share * self._draws))
+            self._shots.settings = self._shots.settings.model_copy(update={"draws": draws})
+            self._shots.narrows = is_last_resort
             self._shots.step(0, generator)
             shots_paid = self.adopt(self._shots.found[found:])
             counts.shots, is_news = int(shots_paid), is_news or shots_paid

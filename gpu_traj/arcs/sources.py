@@ -21,6 +21,7 @@ class Source:
     name: str
     scales: tuple[float, float] = Meeting.scales
     thrust_factors: tuple[float, float] = (1.0, 1.0)
+    is_steered: bool = False
     branches: int = 0  # how many of the two clouds set out from along known transfers
 
 
@@ -29,6 +30,7 @@ SOURCES = (
     Source("gentle", scales=(1e-3, 1.0)),  # coasts until instability has grown the costates: cheap, slow transfers
     Source("bold", scales=(0.3, 30.0)),  # nearly always under thrust: fast transfers, and weak engines
     Source("strong", thrust_factors=(2.0, 4.0)),  # reaches paths that the true engine's draws seldom do
+    Source("steered", is_steered=True),  # changes the energy steadily, as a spiral does
     Source("one branch", branches=1),
     Source("two branches", branches=2),
 )
@@ -62,6 +64,7 @@ def meeting_of(source: Source, time: float, appetite: int, rng: np.random.Genera
         meeting,
         thrust_factor=_log_uniform(source.thrust_factors, rng),
         fuel_weight=_log_uniform(_FUEL_WEIGHTS, rng),
+        is_steered=source.is_steered,
         branching=(source.branches > side, source.branches > (not side)),
     )
 

@@ -14,7 +14,7 @@ from gpu_traj.arcs.following import ON_PATH, verdict
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Move, Routes
 from gpu_traj.arcs.sharpening import smoothing_of
-from gpu_traj.arcs.shooting import ROUGH, Closing, Linearised, Shooter, length, metric
+from gpu_traj.arcs.shooting import Closing, Linearised, Shooter, length, metric
 from gpu_traj.batch import Batch
 
 _PASS = 14  # iterations between placing the nodes again and asking which families are still worth following
@@ -74,14 +74,14 @@ def _advanced(shooter: Shooter, now: _Tracers, anchor: Routes) -> tuple[_Tracers
     guess = Move(torch.zeros_like(anchor.nodes), now.on_time, torch.zeros_like(anchor.phases))
     rows = torch.arange(len(now), device=shooter.device)
     guess.nodes[:, 0], guess.nodes[rows, anchor.arcs] = now.ends.unbind(1)
-    tangent = _tangent(shooter, shooter.linearised(anchor, ROUGH, smoothing_of(anchor)), guess)
-    trial = shooter.slid(anchor, tangent.times(now.stride), ROUGH, smoothing_of(anchor))
+    tangent = _tangent(shooter, shooter.linearised(anchor, shooter.rough, smoothing_of(anchor)), guess)
+    trial = shooter.slid(anchor, tangent.times(now.stride), shooter.rough, smoothing_of(anchor))
     tries, last_size = 0 * rows, torch.zeros_like(anchor.time)
 
     for _ in range(_PASS):
-        here = shooter.linearised(trial, ROUGH, smoothing_of(trial))
-        step = shooter.step(here, _across(here.routes, tangent, 0.0))
-        size = length(step, metric(here.routes))
+        here = shooter.linearised(trial, shooter.rough, smoothing_of(trial))
+        step = shooter.step(here, _across(shooter, here.routes, tangent, 0.0))
+        size = length(step, metric(shooter, here.routes))
         arrived, lost, factor = verdict(size, last_size, tries, ON_PATH)
         tries, last_size = torch.where(arrived | lost, 0, tries + 1), size
         stride = (now.stride * factor).clamp(max=_LONGEST_STRIDE)
@@ -94,7 +94,7 @@ def _advanced(shooter: Shooter, now: _Tracers, anchor: Routes) -> tuple[_Tracers
             found.append(Curves(anchor[arrived], now.curve[arrived], now.place[arrived], slope))
         is_new = arrived | lost
         move = tangent.times(now.stride).where(is_new, step)
-        trial = shooter.slid(anchor.where(is_new, here.routes), move, ROUGH, smoothing_of(anchor))
+        trial = shooter.slid(anchor.where(is_new, here.routes), move, shooter.rough, smoothing_of(anchor))
 
         is_outside = (anchor.time < transfer.min_shooting_time) | (anchor.time > transfer.max_shooting_time)
         is_at_fast_end = (duty(shooter, anchor) > FULL_THRUST) & (tangent.time < 0)
@@ -107,13 +107,17 @@ def _advanced(shooter: Shooter, now: _Tracers, anchor: Routes) -> tuple[_Tracers
     return replace(now, ends=tangent.nodes[:, [0, -1]], on_time=tangent.time), anchor, found
 
 
-def _across(routes: Routes, tangent: Move, value: float) -> Closing:
+def _across(shooter: Shooter, routes: Routes, tangent: Move, value: float) -> Closing:
     """The equation that sets a step's component along the tangent."""
-    return Closing(metric(routes) * tangent.nodes, _TIME_WEIGHT * tangent.time, torch.full_like(routes.time, value))
+    return Closing(
+        metric(shooter, routes) * tangent.nodes, _TIME_WEIGHT * tangent.time, torch.full_like(routes.time, value)
+    )
 
 
 def _tangent(shooter: Shooter, here: Linearised, earlier: Move) -> Move:
     """The unit tangent of the curve, heading the same way as an earlier one."""
     solved = replace(here, gaps=torch.zeros_like(here.gaps), tilt=torch.zeros_like(here.tilt))
-    tangent = shooter.step(solved, _across(here.routes, earlier, 1.0))
-    return tangent.times((length(tangent, metric(here.routes)).square() + _TIME_WEIGHT * tangent.time.square()).rsqrt())
+    tangent = shooter.step(solved, _across(shooter, here.routes, earlier, 1.0))
+    return tangent.times(
+        (length(tangent, metric(shooter, here.routes)).square() + _TIME_WEIGHT * tangent.time.square()).rsqrt()
+    )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 
 import torch
@@ -12,17 +12,21 @@ from torch import Generator, Tensor
 from gpu_traj.arcs.answer import Answer, answer_of
 from gpu_traj.arcs.carrying import carried
 from gpu_traj.arcs.curves import least_fuel_within
-from gpu_traj.arcs.one_piece import as_solutions
 from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.arcs.solver import Solver
+from gpu_traj.arcs.turns import is_tame
+from gpu_traj.pipeline import tasks
 from gpu_traj.pipeline.context import Context, task_name
-from gpu_traj.pipeline.tabulating import routes_of
+from gpu_traj.pipeline.tabulating import as_solutions, routes_of
 from gpu_traj.scoring.solutions import Solutions
 from gpu_traj.scoring.transfers import Transfers
 from gpu_traj.search.cold_start import ColdStart
+from gpu_traj.search.corrector import ARRIVED
+from gpu_traj.search.refinement import Refinement
 
-_SHOT_DRAWS = 0.25  # of the settings' draws, in a round of single shooting beside the meetings
 _LATER_EFFORT = 0.2  # of the effort at each stage after the first, since most families arrive from its neighbours
+_SPREADING_ROUNDS, _SPREADING_TRIES = 6, 96  # of refinement, which only has to reach every flight time
+_CELLS = 2000  # along the diagonal of a hypervolume's box. The steps between points then cost it about 2e-4
 _BEATEN = 2e-3  # the share of fuel by which a one-piece transfer must beat the traced front to be taken up
 
 
@@ -34,6 +38,7 @@ class _Change:
     work: Callable[[], object]
     steps: int = 0
 
+    @torch.inference_mode()
     def start(self, generator: Generator) -> None:
         self.work()
         self.solver.trace()
@@ -60,6 +65,25 @@ class Atlas:
         shortest, longest = evaluator.window
         transfer = replace(evaluator.transfer, min_shooting_time=shortest, max_shooting_time=longest)
         return Shooter(transfer, evaluator.engine, self.context.device, evaluator.tally)
+
+    @cached_property
+    def is_tame(self) -> bool:
+        """Such a problem is left to single shooting and refinement, and its fronts are traced from what they find."""
+        return is_tame(self.shooter(self.context.alphas[0]))
+
+    def chart_tame(self, alpha: float) -> None:
+        context, effort = self.context, self.context.settings.solve.effort
+        tried, _ = tasks.searched(context, alpha, math.ceil(effort), context.nothing, patient=True)
+        rounds = math.ceil(effort * _SPREADING_ROUNDS)
+        few = context.settings.refine.model_copy(update={"tries": _SPREADING_TRIES * context.appetite, "repeats": 1})
+        refinement = Refinement(context.evaluator(alpha), tried[tried.within(ARRIVED)], few, rounds)
+        self.trace_from(alpha, context.checkpoints.run(task_name(alpha, "refine"), refinement).archive)
+
+    def trace_from(self, alpha: float, known: Solutions) -> None:
+        """Finds the front of a tame problem's stage, with no search of its own."""
+        self.solvers[alpha] = Solver(replace(self.shooter(alpha), is_tame=True), 0.0, self.context.appetite)
+        self._adopt(alpha, known, "take up")
+        self._answer(alpha, "exact front")
 
     def chart(self, known: Solutions | None = None, stored: Transfers | None = None) -> None:
         """Finds the front of every stage. One-piece transfers that are `known` at the first stage help.
@@ -92,10 +116,10 @@ class Atlas:
         """The members of a stage's front that also fly in one piece."""
         if not self.has_transfers(alpha):
             return self.context.nothing
-        context, routes = self.context, self.answers[alpha].routes
+        context, answer = self.context, self.answers[alpha]
         return context.checkpoints.solutions(
             task_name(alpha, "one piece" + " again" * (alpha in self._improved)),
-            lambda _: as_solutions(context.evaluator(alpha), routes, context.width),
+            lambda _: as_solutions(context.evaluator(alpha), answer, context.width),
         )
 
     def learn(self, alpha: float, front: Solutions) -> None:
@@ -113,9 +137,8 @@ class Atlas:
 
     def _shots(self, alpha: float) -> ColdStart:
         context, settings = self.context, self.context.settings.search
-        fewer = settings.model_copy(update={"draws": max(8, math.ceil(_SHOT_DRAWS * settings.draws))})
         width = self.shooter(alpha).parts.mass + context.problem.at(alpha).free_departure
-        return ColdStart(context.evaluator(alpha), fewer, context.ranges, replace(context, width=width).nothing, 0)
+        return ColdStart(context.evaluator(alpha), settings, context.ranges, replace(context, width=width).nothing, 0)
 
     def _adopt(self, alpha: float, solutions: Solutions, name: str) -> None:
         solver = self.solvers[alpha]
@@ -133,6 +156,15 @@ class Atlas:
 
     def _answer(self, alpha: float, name: str) -> None:
         def work(_: torch.Generator) -> dict[str, Tensor]:
-            return answer_of(self.solvers[alpha], self.shooter(alpha)).tensors()
+            solver, cell = self.solvers[alpha], math.inf
+            transfer = self.shooter(alpha).transfer
+            if box := self.context.box(alpha):
+                (first, last), (low, high) = box.flight_days, box.delta_v_m_s
+                area = (last - first) / transfer.days * (high - low) / (transfer.speed_m_s * transfer.exhaust_speed)
+                cell = area / _CELLS**2 or math.inf
+            return answer_of(solver, replace(solver.shooter, transfer=transfer), cell).tensors()
 
-        self.answers[alpha] = Answer.of(self.context.checkpoints.once(task_name(alpha, name), work))
+        is_tame = self.solvers[alpha].shooter.is_tame  # a tame search that finds nothing is followed by the other kind
+        self.answers[alpha] = Answer.of(
+            self.context.checkpoints.once(task_name(alpha, name + " of one piece" * is_tame), work)
+        )

@@ -17,7 +17,10 @@ from gpu_traj.scoring.solutions import CONVERGED
 def solve_into(context: Context, folder: Path) -> dict[str, Any]:
     """Writes the data and returns the summary."""
     atlas, alpha = Atlas(context), context.alphas[0]
-    atlas.chart()
+    if atlas.is_tame:
+        atlas.chart_tame(alpha)
+    if not atlas.has_transfers(alpha):
+        atlas.chart()
     answer, transfer, box = atlas.answers[alpha], context.problem.at(alpha), context.box(alpha)
     if not len(answer.routes):
         raise nothing_found(transfer, atlas.solvers[alpha])

@@ -1,4 +1,4 @@
-"""From what the solvers found to the rows of transfers.csv."""
+"""From what the solvers found to the rows of transfers.csv and front.csv, and back."""
 
 from dataclasses import replace
 
@@ -11,8 +11,14 @@ from gpu_traj.arcs.one_piece import as_routes
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.engine.contract import narrowed_nodes, spatial_nodes
-from gpu_traj.scoring.solutions import Solutions
+from gpu_traj.engine.phase import resized, with_phase
+from gpu_traj.scoring.evaluator import Evaluator
+from gpu_traj.scoring.solutions import CONVERGED, Solutions
 from gpu_traj.scoring.transfers import Transfers
+from gpu_traj.search.confirmation import confirmed
+
+_MOST_ARCS = 3  # an error grows a thousandfold along each, so that a transfer of more cannot fly in one piece
+_SAME_FUEL = 1e-6  # relative, between a route and the flight that the corrector makes of it
 
 
 def table_of(shooter: Shooter, answer: Answer) -> Transfers:
@@ -53,6 +59,21 @@ def untraced(shooter: Shooter, front: Solutions) -> Transfers:
     spatial = replace(shooter, is_spatial=True)
     routes, unknown = as_routes(spatial, front), 0 * front.switches
     return table_of(spatial, Answer(routes, replace(checked(spatial, routes), error=front.error), unknown, unknown))
+
+
+def as_solutions(evaluator: Evaluator, answer: Answer, width: int) -> Solutions:
+    """Those of some exact transfers that also reach the target in one piece, with costates of this width."""
+    # Initial costates stand for lambda_m = -1.
+    rows = (answer.routes.nodes[:, 0, -1] < 0) & (answer.routes.arcs <= _MOST_ARCS)
+    routes, checks = answer.routes[rows], answer.checks[rows]
+    costates = resized(routes.nodes[:, 0, routes.parts.costates] / -routes.nodes[:, 0, -1:], width)
+    if evaluator.transfer.free_departure:
+        costates = with_phase(costates, routes.phases[:, 0])
+    figures = routes.time, routes.phases[:, 1], checks.error, checks.error, 1 - routes.fuel, checks.switches
+    start = evaluator.rescored(Solutions(costates, *figures, 0 * routes.arcs))
+    is_doubtful = (routes.arcs > 1) | evaluator.transfer.free_departure
+    found = start.with_rows(is_doubtful, confirmed(evaluator, start[is_doubtful], iterations=4))
+    return found[found.within(CONVERGED / 4) & ((found.mass - start.mass).abs() < _SAME_FUEL * routes.fuel)]
 
 
 def numbered(tables: list[Transfers]) -> Transfers:

@@ -48,6 +48,7 @@ class ColdStart:
     known: Solutions  # transfers and near misses to search around
     steps: int
     enough: float = math.inf
+    narrows: bool = True  # on the nearest misses, while too few transfers are known
 
     def __post_init__(self) -> None:
         self.evaluator = self.evaluator.for_nearness()
@@ -85,7 +86,7 @@ class ColdStart:
         starts = passes.joined(blind_starts(rough, parents, tries * effort, generator))
         tried = correct(rough, starts, iterations=_ROUGH_ITERATIONS * settings.iterations, tolerance=ROUGH_MISS)
         self._record_rough(tried, settings.draws)
-        for _ in range(_GENERATIONS):
+        for _ in range(_GENERATIONS * self.narrows):
             pool = self.known.joined(self.tried)
             if pool.within(ARRIVED).sum() < FEW and len(misses := near_misses(pool, exact_time)):
                 self._record_rough(*narrowed_on(rough, misses, tries, settings.iterations, generator))
