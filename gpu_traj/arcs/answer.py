@@ -1,26 +1,35 @@
 """The exact transfers that a solver's families come to."""
 
+import logging
 import math
 from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from gpu_traj.arcs import front
-from gpu_traj.arcs.curves import Curves
+from gpu_traj.arcs.curves import Curves, least_fuel_within
 from gpu_traj.arcs.envelope import is_on_front
 from gpu_traj.arcs.families import first_of
 from gpu_traj.arcs.finishing import Checks, checked, coarsened, without_idle_coasts
+from gpu_traj.arcs.one_piece import as_routes
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Routes
-from gpu_traj.arcs.sharpening import sharpened, smoothing_of
+from gpu_traj.arcs.sharpening import sharpened
 from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.arcs.solver import Solver
+from gpu_traj.arcs.spreading import spread
 from gpu_traj.batch import prefixed, section
+from gpu_traj.problem import Transfer
+from gpu_traj.scoring.solutions import Solutions
+
+log = logging.getLogger(__name__)
 
 TRUSTED_ERROR, TRUSTED_OPTIMALITY = 2e-9, 1e-6  # the first leaves room for another integrator within 1e-8
 _SAME_FUEL = 1e-7
+_NEARLY = 1e-3
+_LOST = 0.02  # a share of the fuel, well above the steps between the points of a front
 
 
 @dataclass(frozen=True)
@@ -46,8 +55,30 @@ class Answer:
 def answer_of(solver: Solver, shooter: Shooter, cell: float = math.inf) -> Answer:
     """`shooter` has the true tank, which the solver's has not. `cell` is as for `envelope.wanted`."""
     transfer = shooter.transfer
-    routes, family, finds = _one_of_each(solver) if transfer.has_exact_time else _front(solver, cell)
-    routes = without_idle_coasts(solver.shooter, routes)
+    answer = _finished(shooter, *(_one_of_each(solver) if transfer.has_exact_time else _front(solver, cell)))
+    _warn_of_losses(transfer, solver.search.known, answer.routes)
+    return answer
+
+
+@torch.inference_mode()
+def tame_answer(shooter: Shooter, known: Solutions, cells: int, generator: Generator) -> Answer:
+    """The answer to a tame problem, from transfers that single shooting found."""
+    seeds = as_routes(shooter, known[known.shooting_time.argsort(stable=True)])
+    routes, family = spread(shooter, seeds, cells, generator)
+    # A seed has found the family that is best at its flight time, if it takes hardly more fuel.
+    finds = torch.ones_like(family)
+    if len(routes) and not shooter.transfer.has_exact_time:
+        row = torch.bucketize(seeds.time, routes.time.contiguous()).clamp(max=len(routes) - 1)
+        finds = family[row[seeds.fuel < (1 + _NEARLY) * routes.fuel[row]]].bincount(minlength=len(family))[family]
+    answer = _finished(shooter, routes, family, finds.clamp(min=1))
+    _warn_of_losses(shooter.transfer, seeds, answer.routes)
+    return answer
+
+
+def _finished(shooter: Shooter, routes: Routes, family: Tensor, finds: Tensor) -> Answer:
+    """Keeps those of some exact routes that hold, and that no other beats."""
+    transfer = shooter.transfer
+    routes = without_idle_coasts(shooter, routes)
     routes = replace(
         routes, phases=torch.stack([end.wrapped(routes.phases[:, i]) for i, end in enumerate(shooter.ends)], 1)
     )
@@ -80,9 +111,21 @@ def _confirmed(shooter: Shooter, routes: Routes) -> tuple[Routes, Checks]:
 
 
 def _one_of_each(solver: Solver) -> tuple[Routes, Tensor, Tensor]:
-    families = solver.search.families
-    routes, is_exact = sharpened(solver.shooter, placed(solver.shooter, families.routes, smoothing_of(families.routes)))
+    shooter, families = solver.shooter, solver.search.families
+    smooth = placed(shooter, families.routes, shooter.smoothing(families.routes))
+    routes, is_exact = sharpened(shooter, smooth, patient=True)
     return routes[is_exact], is_exact.nonzero()[:, 0], families.finds[is_exact]
+
+
+def _warn_of_losses(transfer: Transfer, known: Routes, found: Routes) -> None:
+    """A front that is dearer than a transfer that is known must not be so quietly."""
+    excess = least_fuel_within(found.time, found.fuel, (1 + _LOST) * known.time) / known.fuel - 1
+    if len(found) and (is_lost := (excess > _LOST) & (known.fuel < 1 - transfer.dry_mass)).any():
+        worst = torch.where(is_lost, excess, 0.0).argmax()
+        log.warning(
+            "alpha %g: a transfer of about %.4g kg in %.4g days exists, but could not be made exact and is left out.",
+            *(transfer.alpha, float(known.fuel[worst]) * transfer.mass_kg, float(known.time[worst]) * transfer.days),
+        )
 
 
 def _front(solver: Solver, cell: float) -> tuple[Routes, Tensor, Tensor]:

@@ -9,7 +9,6 @@ from gpu_traj.arcs.following import Outcome, Plan, followed
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.search import Search
-from gpu_traj.arcs.sharpening import smoothing_of
 from gpu_traj.arcs.shooting import Shooter
 
 _SPANS = 24  # of flight time, even in its logarithm; each sends its best transfer
@@ -30,12 +29,12 @@ def carried(source: Shooter, destination: Shooter, search: Search) -> Routes:
     ]
     routes = replace(routes, nodes=nodes, phases=routes.phases * nodes.new_tensor(turns))
 
-    time, smoothing = routes.time.clamp(new.min_shooting_time, new.max_shooting_time), smoothing_of(routes)
+    time, smoothing = routes.time.clamp(new.min_shooting_time, new.max_shooting_time), destination.smoothing(routes)
     routes, outcome = followed(
         destination, routes, Plan(destination.rough, 0.5, 0.02, 40, 3e-4), (smoothing, smoothing), time
     )
-    routes = replace(routes, time=time)[outcome == Outcome.CONVERGED]
-    return placed(destination, routes, smoothing_of(routes))
+    routes = routes[outcome == Outcome.CONVERGED]
+    return placed(destination, routes, destination.smoothing(routes))
 
 
 def _ambassadors(known: Routes) -> Routes:

@@ -12,7 +12,7 @@ from torch import Tensor
 from gpu_traj.arcs.following import Outcome, Plan, followed
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Routes
-from gpu_traj.arcs.sharpening import TO_EXACT, smoothing_of
+from gpu_traj.arcs.sharpening import TO_EXACT
 from gpu_traj.arcs.shooting import EXACT, Closing, Linearised, Shooter, metric
 
 _HUGE = 1e4  # the mean of c |lambda_v|; the engine stops only where that falls below 1
@@ -38,7 +38,7 @@ def fastest(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
 
 def eased(shooter: Shooter, routes: Routes) -> Routes:
     """Smooth routes a little slower than some minimum-time transfers, from which their families can be traced."""
-    smoothing = smoothing_of(routes)
+    smoothing = shooter.smoothing(routes)
     routes, outcome = followed(shooter, routes, Plan(shooter.rough, 0.1), (smoothing, smoothing), _EASING * routes.time)
     return routes[outcome == Outcome.CONVERGED]
 
@@ -53,6 +53,7 @@ def scaled(routes: Routes, factor: Tensor) -> Routes:
 
 
 def _same_size(shooter: Shooter, here: Linearised) -> Closing:
+    """The equation that holds the size of the costates, and so lets the flight time move."""
     routes, nothing = here.routes, torch.zeros_like(here.routes.time)
     weights = torch.zeros_like(routes.nodes)
     weights[..., routes.parts.costates] = (metric(shooter, routes) * routes.nodes)[..., routes.parts.costates]

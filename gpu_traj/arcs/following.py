@@ -17,7 +17,7 @@ from gpu_traj.batch import Batch
 from gpu_traj.engine.contract import Integrator
 
 ON_PATH = 0.003  # a Newton step this short ends a stride
-_SOLVED = 3e-12  # and so does a residual this small
+_SOLVED, _TAME_SOLVED = 3e-12, 2e-10  # and so does a residual this small; a whole flight has more rounding
 _TOO_FAR = 1.0  # a step this long shows that the stride was too bold
 # In a curved valley the second step is often longer than the first, and the third converges all the same.
 _MOST_GROWTH = 3.0
@@ -104,7 +104,7 @@ def followed(
         step = shooter.step(here, closing)
         # Where the equations are nearly singular, rounding alone makes the steps long.
         residual = torch.cat([here.gaps.flatten(1), here.tilt, closing.value[:, None]], 1).abs().amax(1)
-        step = step.times((~(residual < _SOLVED)).double())
+        step = step.times((~(residual < (_TAME_SOLVED if shooter.is_tame else _SOLVED))).double())
         size = length(step, metric(shooter, here.routes))
         # Sliding differs from adding only to second order, so it is not worth its flights once all are near.
         is_far = bool(((size > ON_PATH) & (size < _TOO_FAR)).any())
@@ -137,4 +137,6 @@ def followed(
             result = result.with_rows(now.row[ended], anchor[ended])
             going = (~ended).nonzero()[:, 0]
             now, trial, anchor, before = now[going], trial[going], anchor[going], before[going]
+    if isinstance(time, Tensor):
+        result = replace(result, time=torch.where(outcome == Outcome.CONVERGED, time, result.time))
     return result.with_rows(now.row, anchor), outcome

@@ -12,14 +12,14 @@ from gpu_traj.arcs.fastest import fastest
 from gpu_traj.arcs.following import Outcome, Plan, followed
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Routes
-from gpu_traj.arcs.sharpening import TO_EXACT, sharpened, smoothing_of, softened
+from gpu_traj.arcs.sharpening import TO_EXACT, sharpened, softened
 from gpu_traj.arcs.shooting import EXACT, Shooter
 from gpu_traj.arcs.tracing import duty
 
 FILLINGS = 5  # rounds of adding points, at most
 _NEAR_FRONT = 0.2  # of the margin for tracing: smoothing shifts the fuel of different families by less than this
 _NEARLY_FULL = 0.85  # a branch whose fastest point burns for this share of its flight may end in a minimum time
-_IN_TIME = Plan(EXACT, least_stride=0.2, iterations=14, tolerance=TO_EXACT.tolerance)
+_IN_TIME = Plan(EXACT, least_stride=0.2, iterations=12, tolerance=TO_EXACT.tolerance)
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def exact_branches(shooter: Shooter, curves: Curves, family: Tensor) -> Branches
     branch = torch.cat([torch.arange(count, device=shooter.device), branch])
 
     smooth = curves.routes[rows]
-    smooth = placed(shooter, smooth, smoothing_of(smooth))
+    smooth = placed(shooter, smooth(smooth))
     exact, is_exact = sharpened(shooter, smooth)
     result = Branches(Curves.none(exact), family[curves.curve[rows[:count]]]).including(
         shooter, exact[is_exact], branch[is_exact]
@@ -90,9 +90,7 @@ def filled(shooter: Shooter, branches: Branches, asked: Tensor, cell: float) -> 
     for side, smoothly in ((0, False), (1, False), (0, True)):
         if not len(rows):
             break
-        start, other = routes[starts[rows, side]], routes[starts[rows, 1 - side]]
-        if shooter.is_tame and not (side or smoothly):  # all have one arc, so they can be interpolated
-            start = start.moved(other.since(start), (time[rows] - start.time) / (other.time - start.time))
+        start = routes[starts[rows, side]]
         found, outcome = (
             softened(shooter, start, time[rows]) if smoothly else followed(shooter, start, _IN_TIME, time=time[rows])
         )
@@ -100,6 +98,5 @@ def filled(shooter: Shooter, branches: Branches, asked: Tensor, cell: float) -> 
         if smoothly:
             rows = rows[is_found]
             found, is_found = sharpened(shooter, found[is_found])
-        found = replace(found, time=time[rows])  # it differs by rounding at most
         branches, rows = branches.including(shooter, found[is_found], branch[rows[is_found]]), rows[~is_found]
     return branches, time

@@ -12,7 +12,6 @@ from torch import Generator, Tensor
 
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Routes
-from gpu_traj.arcs.sharpening import smoothing_of
 from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.batch import Batch
 from gpu_traj.engine.contract import Flown, Integrator, Status
@@ -54,7 +53,7 @@ def met(shooter: Shooter, meeting: Meeting, known: Routes, generator: Generator)
     strong = replace(shooter, transfer=replace(transfer, thrust=transfer.thrust * meeting.thrust_factor))
     spans = (meeting.split * meeting.time, (1 - meeting.split) * meeting.time)
     same = known[known.time == meeting.time]
-    taken = shooter.states_at(same, meeting.split * same.time[:, None], shooter.rough, smoothing_of(same))[:, 0]
+    taken = shooter.states_at(same, meeting.split * same.time[:, None], shooter.rough, shooter.smoothing(same))[:, 0]
 
     clouds = [_drawn(shooter, side, meeting, known, spans[side], generator) for side in (0, 1)]
     for generation in range(meeting.generations + 1):
@@ -90,7 +89,7 @@ def met(shooter: Shooter, meeting: Meeting, known: Routes, generator: Generator)
 def _along(shooter: Shooter, routes: Routes, side: int, times: Tensor) -> Tensor:
     """y at times that are counted from one end, with the mass at that end as 1."""
     times = (routes.time[:, None] - times).clamp(min=0) if side else times.minimum(routes.time[:, None])
-    y = shooter.states_at(routes, times, shooter.rough, smoothing_of(routes))
+    y = shooter.states_at(routes, times, shooter.rough, shooter.smoothing(routes))
     y[..., routes.parts.mass] += side * routes.fuel[:, None]
     return y
 

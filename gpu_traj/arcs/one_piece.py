@@ -18,3 +18,7 @@ def as_routes(shooter: Shooter, solutions: Solutions) -> Routes:
     nodes[..., parts.half :] /= -nodes[:, -1:, -1:].clone()
     phases = torch.stack([solutions.departure_time, solutions.coast_time], 1)
     return Routes(nodes, torch.ones_like(time)[:, None], time, phases)
+
+
+def in_plane(solutions: Solutions) -> Solutions:
+    return solutions[~resized(solutions.costates, 6)[:, 2::3].any(1)]

@@ -25,7 +25,7 @@ _MOST_DUTY = 1.6  # of the estimate; no route that needs more than this share of
 _TRIES = 2  # at limiting one route
 _SHORTEST_SHARE, _BELOW_FASTEST = 0.1, 0.7  # of the longest flight, and of the fastest known: where meetings start
 _NEWS = 0.3  # of the margin: a new family this near the front keeps the search going
-_GAIN = 2e-3  # of the fuel: a new family that saves this much counts double
+_GAIN = 2e-3  # of the fuel: what a new family must save to be a gain
 
 
 @dataclass
@@ -128,7 +128,9 @@ class Search:
         rows = rows[self.families.finds[family[rows]] == 0]
         routes, now = self.families.routes[family[rows]], self.known
         is_near = _excess(now, routes.time, routes.fuel) < _NEWS * margin(now.time, now.fuel)
-        value = is_near * (1.0 + (_excess(known, routes.time, routes.fuel) < -_GAIN))
+        is_gain = _excess(known, routes.time, routes.fuel) < -_GAIN
+        # Along a whole front there is no end to the families that are nearly as good.
+        value = is_near * (is_gain.double() + self.shooter.transfer.has_exact_time)
         value[self.curves.passing(routes)[0]] = 0.0
         worth[rows] = value.double() / family[rows].bincount()[family[rows]]
         return worth

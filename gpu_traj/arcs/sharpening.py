@@ -9,19 +9,16 @@ from gpu_traj.arcs.following import Outcome, Plan, followed
 from gpu_traj.arcs.joining import GAIN, accelerations, unlimited
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Routes
-from gpu_traj.arcs.shooting import EXACT, Shooter
+from gpu_traj.arcs.shooting import EXACT, SMOOTH, Shooter
 
-SMOOTH = 0.02  # the eps at which families are told apart and traced; their fuel is within a percent or so
 _BLUNT = 0.1  # the eps at which the thrust reaches its true value
 _SHARPER = (2e-3, 5e-5, 1e-6, 2e-8)  # a burn needs an eps well below its peak of s, which goes as its length^2
 _FIRST_PRIMER = 0.3  # the largest c |lambda_v| at the start, at which the throttle is still nearly linear
 _IDLE_FUEL = 0.025  # the most that the half-open throttle of eps = 1 may waste, as a share of the mass
 
+_BOLD = Plan(EXACT, 0.3, iterations=50, is_sharpening=True)
+_CAUTIOUS = Plan(EXACT, 0.05, 2e-4, 250, is_sharpening=True)
 TO_EXACT = Plan(EXACT, least_stride=0.5, iterations=9, tolerance=1e-7)
-
-
-def smoothing_of(routes: Routes, eps: float = SMOOTH) -> Tensor:
-    return routes.time.new_tensor([[eps, 1.0, 1.0]]).expand(len(routes), 3)
 
 
 def limited(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
@@ -32,39 +29,51 @@ def limited(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
     nodes = routes.nodes.clone()
     nodes[..., routes.parts.costates] *= (2 * GAIN / (boost * transfer.thrust * transfer.exhaust_speed))[:, None, None]
     flow = (2 * _IDLE_FUEL * transfer.exhaust_speed / (transfer.thrust * routes.time)).clamp(max=1)
-    first, blunt = torch.stack([torch.ones_like(flow), boost, flow], 1), smoothing_of(routes, _BLUNT)
+    first, blunt = torch.stack([torch.ones_like(flow), boost, flow], 1), shooter.smoothing(routes, _BLUNT)
     routes, outcome = followed(shooter, replace(routes, nodes=nodes), Plan(shooter.rough, 0.15), (first, blunt))
 
     rows = (outcome == Outcome.CONVERGED).nonzero()[:, 0]
     part = placed(shooter, routes[rows], blunt[rows])
     part, outcome[rows] = followed(
-        shooter, part, Plan(shooter.rough, 0.5, tolerance=3e-4), (blunt[rows], smoothing_of(part))
+        shooter, part, Plan(shooter.rough, 0.5, tolerance=3e-4), (blunt[rows], shooter.smoothing(part))
     )
     return routes.with_rows(rows, part), outcome
 
 
 def softened(shooter: Shooter, routes: Routes, time: Tensor | None = None) -> tuple[Routes, Tensor]:
-    """Takes bang-bang routes, which need not be optimal, to eps = SMOOTH and on request to another flight time."""
-    plan = Plan(shooter.rough, 0.3, tolerance=3e-4)
-    return followed(shooter, routes, plan, (smoothing_of(routes, _SHARPER[0]), smoothing_of(routes)), time)
+    """Takes bang-bang routes, which need not be optimal, to eps = SMOOTH. They may go to another `time` too."""
+    way = shooter.smoothing(routes, SMOOTH / 10), shooter.smoothing(routes)
+    return followed(shooter, routes, Plan(shooter.rough, 0.3, 0.02, 40, 3e-4), way, time)
 
 
-def sharpened(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
-    """Takes routes from eps = SMOOTH to exact bang-bang. Also returns which got there."""
+def sharpened(shooter: Shooter, routes: Routes, patient: bool = False) -> tuple[Routes, Tensor]:
+    """Takes routes from eps = SMOOTH to exact bang-bang. Also returns which got there.
+
+    If `patient`, those that fail are tried again in much shorter strides.
+    """
+    result, is_exact = _sharpened(shooter, routes, _BOLD)
+    if patient and not is_exact.all():
+        rows = (~is_exact).nonzero()[:, 0]
+        again, is_exact[rows] = _sharpened(shooter, routes[rows], _CAUTIOUS)
+        result = result.with_rows(rows, again)
+    return result, is_exact
+
+
+def _sharpened(shooter: Shooter, routes: Routes, plan: Plan) -> tuple[Routes, Tensor]:
     result, is_exact = routes, routes.time < 0
     rows, eps = torch.arange(len(routes), device=shooter.device), SMOOTH
     for sharper in _SHARPER:
-        tolerance = shooter.rough.tolerance * min(0.1, 100 * sharper)
-        integrator = replace(shooter.rough, tolerance=max(tolerance, EXACT.tolerance), max_steps=EXACT.max_steps)
-        plan = Plan(integrator, 0.3, iterations=50, is_sharpening=True)
-        way = smoothing_of(routes, eps), smoothing_of(routes, sharper)
-        routes, outcome = followed(shooter, routes, plan, way)
-        # One that stalls on the way is often near enough already.
-        exact, last = followed(shooter, routes, TO_EXACT)
-        done = last == Outcome.CONVERGED
-        result, is_exact[rows[done]] = result.with_rows(rows[done], exact[done]), True
-        going = ~done & (outcome == Outcome.CONVERGED)
-        routes, rows, eps = routes[going], rows[going], sharper
         if not len(rows):
             break
+        tolerance = max(shooter.rough.tolerance * min(0.1, 100 * sharper), EXACT.tolerance)
+        way = shooter.smoothing(routes, eps), shooter.smoothing(routes, sharper)
+        routes, outcome = followed(
+            shooter, routes, replace(plan, integrator=replace(EXACT, tolerance=tolerance, max_step=1.0)), way
+        )
+        going, eps = outcome == Outcome.CONVERGED, sharper
+        # One that stalls on the way is often near enough already.
+        exact, outcome = followed(shooter, routes, TO_EXACT)
+        done = outcome == Outcome.CONVERGED
+        result, is_exact[rows[done]] = result.with_rows(rows[done], exact[done]), True
+        routes, rows = routes[going & ~done], rows[going & ~done]
     return result, is_exact

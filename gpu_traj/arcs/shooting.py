@@ -21,6 +21,7 @@ from gpu_traj.engine.target import Target, departure_of, target_of
 from gpu_traj.problem import Transfer
 from gpu_traj.scoring.evaluator import Tally
 
+SMOOTH = 0.02  # the eps at which families are told apart and traced; their fuel is within a percent or so
 # An arc that needs more steps than this has been caught by a body.
 _ROUGH = Integrator("dop853", 1e-7, max_step=1.0, max_steps=250)
 _ROUGH_OF_THRUST = 2e-6  # a weak engine's effect must still stand far above the integrator's error
@@ -81,6 +82,10 @@ class Shooter:
     def nothing(self) -> Routes:
         blank = torch.zeros(0, dtype=torch.float64, device=self.device)
         return Routes(blank.new_zeros(0, 2, self.parts.size), blank.new_zeros(0, 1), blank, blank.new_zeros(0, 2))
+
+    def smoothing(self, routes: Routes, eps: float = SMOOTH) -> Tensor:
+        """The smoothing [B, 3] of the true engine, by default with the eps at which families are traced."""
+        return routes.time.new_tensor([[eps, 1.0, 1.0]]).expand(len(routes), 3)
 
     @cached_property
     def rough(self) -> Integrator:
@@ -192,6 +197,8 @@ class Shooter:
             closing=torch.stack([closing.on_time, closing.value], 1),
         )
         nodes, time = self.engine.eliminate(system)
+        if closing.weights is None:  # without the rounding, which would take a route off an exact flight time
+            time = closing.value + 0 * time
         phases = torch.zeros_like(routes.phases)
         for side, orbit in enumerate(now.orbits):
             if orbit:

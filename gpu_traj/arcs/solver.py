@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 from gpu_traj.arcs.curves import least_fuel_within, margin
 from gpu_traj.arcs.families import NOWHERE
 from gpu_traj.arcs.following import Outcome
-from gpu_traj.arcs.one_piece import as_routes
+from gpu_traj.arcs.one_piece import as_routes, in_plane
 from gpu_traj.arcs.placing import placed_anew
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.search import Search
@@ -21,7 +21,6 @@ from gpu_traj.arcs.sharpening import softened
 from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.arcs.tracing import traced
 from gpu_traj.batch import prefixed, section
-from gpu_traj.engine.phase import resized
 from gpu_traj.inputs.document import Section
 from gpu_traj.scoring.solutions import Solutions
 from gpu_traj.search.cold_start import ColdStart
@@ -30,12 +29,14 @@ from gpu_traj.search.population import cheapest_in_bins
 log = logging.getLogger(__name__)
 
 # All of these grow with the effort. Work is counted in arcs flown with their STM, so that a seed repeats exactly.
-_LEAST_ROUNDS, _QUIET_ROUNDS, _ROUNDS_FOR_NOTHING, _MOST_ROUNDS = 5, 3, 12, 40
+_LEAST_ROUNDS, _QUIET_ROUNDS, _ROUNDS_FOR_NOTHING, _MOST_ROUNDS = 4, 3, 12, 40
+_RIVAL, _ROUNDS_FOR_A_RIVAL, _MOST_QUIET_ROUNDS = 1.5, 2, 12  # a rival takes less than this times the best fuel
 _MOST_WORK = 2e6
 TRUSTED_FINDS = 3  # a cheapest family that was found less often than this may well have a cheaper neighbour
 _SHOT_BINS = 48  # spans of flight time, from each of which the cheapest one-piece transfer is taken up
+_SHOT_WORK = 20  # for each draw and unit of time
 _SHOT_SHARE, _PROBE_SHARE = 0.25, 0.04  # of the settings' draws, in a round of single shooting
-_MOST_SEEDS, _PASSES, _MOST_TRACINGS = 48, 20, 5
+_MOST_SEEDS, _PASSES, _MOST_TRACINGS = 48, 20, 8
 
 
 class SolveSettings(Section):
@@ -46,9 +47,11 @@ class SolveSettings(Section):
 class _Counts:
     rounds: int = 0
     planned: int = 0  # rounds
+    last_news: int = 0  # the round in which a good family last turned up
     work: int = 0
     shots: int = 1  # rounds of single shooting that are still owed
     tracings: int = 0
+    traced_after: int = 1  # the round before the last tracing
 
 
 class Solver:
@@ -96,7 +99,12 @@ class Solver:
 
     @torch.inference_mode()
     def step(self, index: int, generator: Generator) -> None:
-        if self._is_searching:
+        counts = self.counts
+        # Tracing early keeps the search from taking more points of one family for news.
+        is_due = not self._is_searching or (
+            counts.rounds > counts.traced_after and counts.last_news > counts.traced_after
+        )
+        if not (is_due and counts.tracings < _MOST_TRACINGS and len(self._seeds())):
             self._round(generator)
         else:
             self.trace()
@@ -104,6 +112,7 @@ class Solver:
     def _round(self, generator: Generator) -> None:
         counts, before = self.counts, self.shooter.tally.read()["sensitivity_flights"]
         is_news = self.search.round(generator)
+        counts.work += self.shooter.tally.read()["sensitivity_flights"] - before
         if self._shots and (counts.shots or not len(self.search.families.routes)):
             found, is_last_resort = len(self._shots.found), not len(self.search.families.routes)
             # Where meetings work, a small try shows whether single shooting has anything to add.
@@ -114,10 +123,11 @@ class Solver:
             self._shots.step(0, generator)
             shots_paid = self.adopt(self._shots.found[found:])
             counts.shots, is_news = int(shots_paid), is_news or shots_paid
+            counts.work += draws * math.ceil(_SHOT_WORK * self.shooter.transfer.max_shooting_time)
         counts.rounds += 1
-        counts.work += self.shooter.tally.read()["sensitivity_flights"] - before
+        counts.last_news = counts.rounds if is_news else counts.last_news
+        counts.planned = max(counts.planned, counts.last_news + self._patience())
         if is_news:
-            counts.planned = max(counts.planned, counts.rounds + max(self._scaled(_QUIET_ROUNDS), counts.rounds // 2))
             known, transfer = self.search.known, self.shooter.transfer
             cheapest = float(known.fuel.min()) * transfer.mass_kg if len(known) else math.nan
             log.info(
@@ -127,10 +137,17 @@ class Solver:
                 cheapest,
             )
 
+    def _patience(self) -> int:
+        """Rounds to go on for after news. Where many families have turned up at one flight time, more are hiding."""
+        routes = self.search.families.routes
+        is_rival = routes.fuel < _RIVAL * least_fuel_within(routes.time, routes.fuel, routes.time)
+        rivals = int(routes.time[is_rival].unique(return_counts=True)[1].max()) if is_rival.any() else 0
+        return self._scaled(max(_QUIET_ROUNDS, min(_ROUNDS_FOR_A_RIVAL * rivals, _MOST_QUIET_ROUNDS)))
+
     def adopt(self, solutions: Solutions) -> bool:
         """Takes up the best of some converged one-piece transfers. Returns whether any is of a new, good family."""
         if self.shooter.transfer.planar:
-            solutions = solutions[~resized(solutions.costates, 6)[:, 2::3].any(1)]
+            solutions = in_plane(solutions)
         known, time, fuel = self.search.known, solutions.shooting_time, 1 - solutions.mass
         everything = torch.cat([known.time, time]), torch.cat([known.fuel, fuel])
         solutions = solutions[(fuel < least_fuel_within(*everything, time) * (1 + margin(*everything))) & (fuel > 0)]
@@ -142,9 +159,8 @@ class Solver:
 
     def adopt_routes(self, routes: Routes) -> bool:
         """The same for bang-bang routes. Of many, only an even choice is taken."""
-        routes, outcome = softened(
-            self.shooter, placed_anew(self.shooter, routes[:: len(routes) // (_SHOT_BINS + 2) + 1])
-        )
+        starts = placed_anew(self.shooter, routes[:: len(routes) // (_SHOT_BINS + 2) + 1])
+        routes, outcome = softened(self.shooter, starts)
         return self.search.adopt(routes[outcome == Outcome.CONVERGED])
 
     def _seeds(self) -> Tensor:
@@ -168,8 +184,7 @@ class Solver:
             self.shooter, search.families.routes[rows], search.curves, _PASSES
         )
         self._links, counts.tracings = torch.cat([self._links, links]), counts.tracings + 1
-        if counts.tracings == 1:  # the curves are new ground to branch from
-            counts.planned = max(counts.planned, counts.rounds + self._scaled(_QUIET_ROUNDS - 1))
+        counts.traced_after = counts.rounds
         log.info("alpha %g: traced from %d transfers.", self.shooter.transfer.alpha, len(rows))
 
     def families(self) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,6 @@ from gpu_traj.arcs.curves import Curves, least_fuel_within, margin
 from gpu_traj.arcs.following import ON_PATH, verdict
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Move, Routes
-from gpu_traj.arcs.sharpening import smoothing_of
 from gpu_traj.arcs.shooting import Closing, Linearised, Shooter, length, metric
 from gpu_traj.batch import Batch
 
@@ -42,7 +41,7 @@ def duty(shooter: Shooter, routes: Routes) -> Tensor:
 def traced(shooter: Shooter, seeds: Routes, known: Curves, passes: int) -> tuple[Curves, Tensor, Tensor]:
     """`known` with a new curve through each smooth seed, their numbers, and the pairs [K, 2] of curves that met."""
     ids = torch.arange(len(seeds), device=shooter.device) + (int(known.curve.max()) + 1 if len(known) else 0)
-    known = known.joined(Curves(seeds, ids, 0 * ids, shooter.hamiltonian(seeds, smoothing_of(seeds))))
+    known = known.joined(Curves(seeds, ids, 0 * ids, shooter.hamiltonian(seeds, shooter.smoothing(seeds))))
     anchor, ids = seeds.joined(seeds), ids.repeat(2)
     heading = torch.ones_like(ids).index_fill(0, torch.arange(len(seeds), device=shooter.device), -1)
     stride, ends = torch.full_like(anchor.time, _FIRST_STRIDE), torch.zeros_like(anchor.nodes[:, :2])
@@ -50,7 +49,7 @@ def traced(shooter: Shooter, seeds: Routes, known: Curves, passes: int) -> tuple
     for _ in range(passes):
         if not len(now):
             break
-        now, anchor, found = _advanced(shooter, now, placed(shooter, anchor, smoothing_of(anchor)))
+        now, anchor, found = _advanced(shooter, now, placed(shooter, anchor, shooter.smoothing(anchor)))
         known = known.joined(*found)
         rows, chords = known.passing(anchor)
         is_other = (known.curve[chords] != now.curve[rows]) | ((known.place[chords] - now.place[rows]).abs() > 2)
@@ -64,7 +63,7 @@ def _is_promising(shooter: Shooter, routes: Routes, known: Curves) -> Tensor:
     time, fuel = known.routes.time, known.routes.fuel
     allowed = time >= shooter.transfer.min_shooting_time
     excess = routes.fuel / least_fuel_within(time[allowed], fuel[allowed], routes.time) - 1
-    is_flat = (shooter.hamiltonian(routes, smoothing_of(routes)) * routes.time).abs() < _FLAT * routes.fuel
+    is_flat = (shooter.hamiltonian(routes, shooter.smoothing(routes)) * routes.time).abs() < _FLAT * routes.fuel
     return excess < margin(time, fuel) * torch.where(is_flat, 0.1, 1.0)
 
 
@@ -74,12 +73,12 @@ def _advanced(shooter: Shooter, now: _Tracers, anchor: Routes) -> tuple[_Tracers
     guess = Move(torch.zeros_like(anchor.nodes), now.on_time, torch.zeros_like(anchor.phases))
     rows = torch.arange(len(now), device=shooter.device)
     guess.nodes[:, 0], guess.nodes[rows, anchor.arcs] = now.ends.unbind(1)
-    tangent = _tangent(shooter, shooter.linearised(anchor, shooter.rough, smoothing_of(anchor)), guess)
-    trial = shooter.slid(anchor, tangent.times(now.stride), shooter.rough, smoothing_of(anchor))
+    tangent = _tangent(shooter, shooter.linearised(anchor, shooter.rough, shooter.smoothing(anchor)), guess)
+    trial = shooter.slid(anchor, tangent.times(now.stride), shooter.rough, shooter.smoothing(anchor))
     tries, last_size = 0 * rows, torch.zeros_like(anchor.time)
 
     for _ in range(_PASS):
-        here = shooter.linearised(trial, shooter.rough, smoothing_of(trial))
+        here = shooter.linearised(trial, shooter.rough, shooter.smoothing(trial))
         step = shooter.step(here, _across(shooter, here.routes, tangent, 0.0))
         size = length(step, metric(shooter, here.routes))
         arrived, lost, factor = verdict(size, last_size, tries, ON_PATH)
@@ -94,7 +93,7 @@ def _advanced(shooter: Shooter, now: _Tracers, anchor: Routes) -> tuple[_Tracers
             found.append(Curves(anchor[arrived], now.curve[arrived], now.place[arrived], slope))
         is_new = arrived | lost
         move = tangent.times(now.stride).where(is_new, step)
-        trial = shooter.slid(anchor.where(is_new, here.routes), move, shooter.rough, smoothing_of(anchor))
+        trial = shooter.slid(anchor.where(is_new, here.routes), move, shooter.rough, shooter.smoothing(anchor))
 
         is_outside = (anchor.time < transfer.min_shooting_time) | (anchor.time > transfer.max_shooting_time)
         is_at_fast_end = (duty(shooter, anchor) > FULL_THRUST) & (tangent.time < 0)

@@ -81,15 +81,17 @@ def evaluate(
 ) -> None:
     from gpu_traj.api import checked_weights
     from gpu_traj.cli.tables import print_counts
-    from gpu_traj.engine.distributed import shared
-    from gpu_traj.engine.selection import choose_device
+    from gpu_traj.engine.distributed import working_on
+    from gpu_traj.engine.selection import choose_machine
     from gpu_traj.results.costate_files import score_file
 
     _check_table(out, costates, Path(problem))
-    weights, chosen = checked_weights(kappa1, kappa2), choose_device(device)
-    with shared(engine, chosen) as sharing:
-        if sharing:
-            print_counts(score_file(problem, costates, out, alpha, weights, correct, chosen, sharing), out)
+    weights, chosen = checked_weights(kappa1, kappa2), choose_machine(device, engine)
+    with working_on(chosen) as machine:
+        if machine:
+            print_counts(
+                score_file(problem, costates, out, alpha, weights, correct, machine.device, machine.engine), out
+            )
 
 
 def export(folder: Path, out: Path, plot: Path | None, among: Path | None, **choice: Any) -> None:

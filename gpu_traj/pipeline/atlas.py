@@ -9,9 +9,10 @@ from itertools import pairwise
 import torch
 from torch import Generator, Tensor
 
-from gpu_traj.arcs.answer import Answer, answer_of
+from gpu_traj.arcs.answer import Answer, answer_of, tame_answer
 from gpu_traj.arcs.carrying import carried
 from gpu_traj.arcs.curves import least_fuel_within
+from gpu_traj.arcs.one_piece import in_plane
 from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.arcs.solver import Solver
 from gpu_traj.arcs.turns import is_tame
@@ -25,7 +26,7 @@ from gpu_traj.search.corrector import ARRIVED
 from gpu_traj.search.refinement import Refinement
 
 _LATER_EFFORT = 0.2  # of the effort at each stage after the first, since most families arrive from its neighbours
-_SPREADING_ROUNDS, _SPREADING_TRIES = 6, 96  # of refinement, which only has to reach every flight time
+_SPREADING_ROUNDS, _SPREADING_TRIES = 4, 96  # of refinement, which only has to reach every flight time
 _CELLS = 2000  # along the diagonal of a hypervolume's box. The steps between points then cost it about 2e-4
 _BEATEN = 2e-3  # the share of fuel by which a one-piece transfer must beat the traced front to be taken up
 
@@ -80,10 +81,13 @@ class Atlas:
         self.trace_from(alpha, context.checkpoints.run(task_name(alpha, "refine"), refinement).archive)
 
     def trace_from(self, alpha: float, known: Solutions) -> None:
-        """Finds the front of a tame problem's stage, with no search of its own."""
-        self.solvers[alpha] = Solver(replace(self.shooter(alpha), is_tame=True), 0.0, self.context.appetite)
-        self._adopt(alpha, known, "take up")
-        self._answer(alpha, "exact front")
+        """Finds the front of a tame problem's stage, from transfers that are known there."""
+        shooter, cells = replace(self.shooter(alpha), is_tame=True), _CELLS if self.context.box(alpha) else 0
+        known = in_plane(known) if shooter.transfer.planar else known
+        tensors = self.context.checkpoints.once(
+            task_name(alpha, "spread"), lambda rng: tame_answer(shooter, known, cells, rng).tensors()
+        )
+        self.answers[alpha] = Answer.of(tensors)
 
     def chart(self, known: Solutions | None = None, stored: Transfers | None = None) -> None:
         """Finds the front of every stage. One-piece transfers that are `known` at the first stage help.
@@ -124,7 +128,7 @@ class Atlas:
 
     def learn(self, alpha: float, front: Solutions) -> None:
         """Takes up those of the chains' best transfers that beat the traced front."""
-        if alpha not in self.answers:
+        if alpha not in self.solvers:
             return
         routes = self.answers[alpha].routes
         better = front[
@@ -162,9 +166,6 @@ class Atlas:
                 (first, last), (low, high) = box.flight_days, box.delta_v_m_s
                 area = (last - first) / transfer.days * (high - low) / (transfer.speed_m_s * transfer.exhaust_speed)
                 cell = area / _CELLS**2 or math.inf
-            return answer_of(solver, replace(solver.shooter, transfer=transfer), cell).tensors()
+            return answer_of(solver, self.shooter(alpha), cell).tensors()
 
-        is_tame = self.solvers[alpha].shooter.is_tame  # a tame search that finds nothing is followed by the other kind
-        self.answers[alpha] = Answer.of(
-            self.context.checkpoints.once(task_name(alpha, name + " of one piece" * is_tame), work)
-        )
+        self.answers[alpha] = Answer.of(self.context.checkpoints.once(task_name(alpha, name), work))

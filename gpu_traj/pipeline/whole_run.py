@@ -80,10 +80,15 @@ class WholeRun:
                 saved.save(self.folder / name)
         return summary_of(context, (self.parent.stages if self.parent else []) + figures, stopped)
 
+    @property
+    def _traces(self) -> bool:
+        """Tracing counts as refinement, so settings that turn that off get none."""
+        return bool(self.has_arcs and self.context.settings.refine.rounds and self.context.settings.solve.effort)
+
     def _charted(self) -> Atlas:
-        """The traced fronts. Tracing counts as refinement, so settings that turn that off get none."""
+        """The traced fronts. Those of a tame problem are left until the chains and refinement have done their part."""
         context, atlas = self.context, Atlas(self.context)
-        if self.has_arcs and context.settings.refine.rounds and context.settings.solve.effort:
+        if self._traces and not atlas.is_tame:
             known = None if self.own_costates is None else tasks.from_own_costates(context, self.own_costates)
             atlas.chart(known and known[known.within(ARRIVED)], self.parent.transfers if self.parent else None)
         return atlas
@@ -159,6 +164,8 @@ class WholeRun:
         front = context.checkpoints.solutions(
             task_name(alpha, "confirm"), lambda _: confirmed_front(context.evaluator(alpha), archive)
         )
+        if self._traces and self._atlas.is_tame:
+            self._atlas.trace_from(alpha, front)
         self._atlas.learn(alpha, front)
         front = front_of(front.joined(self._atlas.one_piece(alpha)))
 

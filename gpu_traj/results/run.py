@@ -34,6 +34,7 @@ from gpu_traj.scoring.solutions import Solutions, no_solutions
 from gpu_traj.scoring.trajectory import Trajectory
 from gpu_traj.scoring.transfers import Transfers
 from gpu_traj.search.confirmation import solved
+from gpu_traj.threads import sharing_cores
 
 log = logging.getLogger(__name__)
 
@@ -147,6 +148,7 @@ class Run:
         weights = Weights(self.kappa1, self.settings.objective.kappa2)
         return Evaluator(self.problem.at(alpha), engine, self.settings.integrator.integrator(), weights)
 
+    @sharing_cores()
     def sample(
         self,
         alpha: float,

@@ -1,0 +1,142 @@
+"""The front of a slow spiral, by letting good transfers spread over a grid of flight times.
+
+Such a family folds back on itself at every turn, so following it along its length is slow. Here each cell of the grid
+keeps its best transfer, and offers it to the cells nearby, where it descends to the nearest optimum. Past a fold that
+is the next turn's.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Generator, Tensor
+
+from gpu_traj.arcs.descending import descended
+from gpu_traj.arcs.fastest import fastest
+from gpu_traj.arcs.routes import Routes
+from gpu_traj.arcs.shooting import Shooter
+from gpu_traj.randomness import uniform
+
+_CELLS = 240  # enough for straight lines between them to be good to 0.1% of the fuel
+_SEEDS, _FAST_SEEDS = 64, 4
+_REACH = 3  # cells
+_EPS = 0.004  # S hardly leaves zero on a slow spiral, so this is smooth enough
+_LEAP = 10  # cells, about a turn
+_ROUNDS, _LEAP_ROUNDS, _LEAPS = 40, 3, 32
+_FIRST_ITERATIONS, _ITERATIONS = 30, 14
+_PROMISE, _GAIN = 1e-4, 2e-6  # shares of a cell's fuel: what an offer must promise, and what it must then save
+# Two neighbours are of two families if their slopes miss the change in fuel by this share of it, or if the arrival
+# point jumps by this share of the period.
+_KINK, _JUMP = 1e-4, 0.08
+
+
+def spread(shooter: Shooter, seeds: Routes, cells: int, generator: Generator) -> tuple[Routes, Tensor]:
+    """Exact transfers at up to `cells` even flight times, fastest first, and the family of each.
+
+    `seeds` reach the target in one arc, fastest first, but need not be optimal.
+    """
+    transfer = shooter.transfer
+    if transfer.has_exact_time or not len(seeds):
+        routes, is_found = descended(shooter, seeds, seeds.time, True, _FIRST_ITERATIONS)
+        return routes[is_found], is_found.nonzero()[:, 0]
+    ends = fastest(shooter, seeds[:_FAST_SEEDS])[0]
+    ends = ends[ends.time >= transfer.min_shooting_time]
+    first = float(torch.cat([ends.time, seeds.time]).min())
+
+    def grid(count: int) -> Tensor:
+        return torch.linspace(first, transfer.max_shooting_time, count + 1, dtype=torch.float64, device=shooter.device)
+
+    spans = torch.bucketize(seeds.time, grid(_SEEDS))
+    seeds = seeds[_best_of_each(spans, seeds.fuel)]
+    routes, is_found = descended(shooter, seeds, seeds.time, False, _FIRST_ITERATIONS)
+    routes = routes[is_found]
+    if not len(routes):
+        return ends, torch.arange(len(ends), device=shooter.device)
+    coarse = _Grid(shooter, grid(_CELLS), routes, exact=False)
+    coarse.spread(routes)
+    for _ in range(_LEAP_ROUNDS):
+        coarse.spread(coarse.leap(generator))
+    coarse.spread(coarse.fill(coarse.routes))
+    final = _Grid(shooter, grid(_CELLS * max(1, math.ceil(cells / _CELLS))), routes, exact=True)
+    final.offer(coarse.routes)
+    final.fill(final.routes)
+    routes = ends[ends.time.argsort()[:1]].joined(final.routes)
+    return routes, _families(shooter, routes)
+
+
+class _Grid:
+    """The best transfer so far at each of some even flight times."""
+
+    def __init__(self, shooter: Shooter, times: Tensor, like: Routes, exact: bool) -> None:
+        self._shooter, self._times, self._exact = shooter, times, exact
+        self._kept, self._fuel = like[torch.zeros_like(times, dtype=torch.int64)], torch.full_like(times, torch.inf)
+        self._reach = max(_REACH, math.ceil(len(times) / _CELLS))
+
+    @property
+    def routes(self) -> Routes:
+        return self._kept[self._fuel.isfinite()]
+
+    def spread(self, fresh: Routes) -> None:
+        for _ in range(_ROUNDS):
+            if len(fresh):
+                fresh = self.offer(fresh)
+
+    def fill(self, routes: Routes) -> Routes:
+        """Tries the cells that are still empty from the nearest of some routes, with a smooth throttle at first."""
+        cell = self._fuel.isinf().nonzero()[:, 0]
+        if not len(routes):
+            return routes
+        nearest = routes[(self._times[cell, None] - routes.time).abs().argmin(1)]
+        smooth, is_found = descended(self._shooter, nearest, self._times[cell], False, _FIRST_ITERATIONS, _EPS)
+        return self._try(smooth[is_found], cell[is_found], _FIRST_ITERATIONS)
+
+    def offer(self, routes: Routes) -> Routes:
+        """Offers routes to the cells nearby for which their slope promises a saving. Returns those that were kept."""
+        offsets = torch.arange(-self._reach, self._reach + 1, device=self._times.device)
+        cell = (torch.bucketize(routes.time, self._times)[:, None] + offsets).flatten().clamp(0, len(self._times) - 1)
+        row = torch.arange(len(routes), device=cell.device).repeat_interleave(len(offsets))
+        delay = self._times[cell] - routes.time[row]
+        hoped = routes.fuel[row] + self._shooter.hamiltonian(routes)[row] * delay
+        is_offered = (1 + _PROMISE) * hoped < self._fuel[cell]
+        cell, row, delay = cell[is_offered], row[is_offered], delay[is_offered]
+        nearest = _best_of_each(cell, delay.abs())
+        return self._try(routes[row[nearest]], cell[nearest], _ITERATIONS)
+
+    def leap(self, generator: Generator) -> Routes:
+        """A turn's family may hide between two that both outlast it, and show only as a bump in the front.
+
+        So the cells that stand highest above their surroundings are tried from costates a few turns away.
+        """
+        fuel, cells = self._fuel, torch.arange(len(self._fuel), device=self._fuel.device)
+        before, after, earlier = (fuel[(cells + k * _LEAP).clamp(0, len(fuel) - 1)] for k in (-1, 1, -2))
+        height = fuel - torch.where(cells + _LEAP < len(fuel), (before + after) / 2, 2 * before - earlier)
+        cell = height.nan_to_num(0.0, neginf=0.0).topk(_LEAPS).indices
+        offset = ((2 * uniform(fuel[cell], generator) - 1) * 2 * _LEAP).round().long()
+        source = torch.where(cell + offset < len(fuel), cell + offset, cell - offset).clamp(min=0)
+        cell, source = cell[fuel[source].isfinite()], source[fuel[source].isfinite()]
+        routes = self._kept[source]
+        delay = torch.stack([0 * routes.time, self._times[cell] - routes.time], 1)
+        return self._try(replace(routes, time=self._times[cell], phases=routes.phases + delay), cell, _FIRST_ITERATIONS)
+
+    def _try(self, routes: Routes, cell: Tensor, iterations: int) -> Routes:
+        found, is_found = descended(self._shooter, routes, self._times[cell], self._exact, iterations)
+        is_better = is_found & (found.fuel < (1 - _GAIN) * self._fuel[cell])
+        found, cell = found[is_better], cell[is_better]
+        self._kept, self._fuel[cell] = self._kept.with_rows(cell, found), found.fuel
+        return found
+
+
+def _families(shooter: Shooter, routes: Routes) -> Tensor:
+    """Numbers the stretches of a front along which the fuel and the arrival point move smoothly."""
+    slope, period = shooter.hamiltonian(routes), shooter.ends[1].period or 1.0
+    mismatch = routes.fuel.diff() - (slope[1:] + slope[:-1]) / 2 * routes.time.diff()
+    turn = (routes.phases[:, 1].diff() / period + 0.5) % 1 - 0.5
+    is_new = (mismatch.abs() > _KINK * routes.fuel[1:]) | (turn.abs() > _JUMP + routes.time.diff() / period)
+    return torch.nn.functional.pad(is_new.cumsum(0), (1, 0))[: len(routes)]
+
+
+def _best_of_each(group: Tensor, cost: Tensor) -> Tensor:
+    """The row of least cost in each group, by rising group."""
+    order = cost.argsort(stable=True)
+    order = order[group[order].argsort(stable=True)]
+    return order[torch.nn.functional.pad(group[order].diff() > 0, (1, 0), value=True)[: len(order)]]
