@@ -62,7 +62,7 @@ def exact_branches(shooter: Shooter, curves: Curves, family: Tensor) -> Branches
     branch = torch.cat([torch.arange(count, device=shooter.device), branch])
 
     smooth = curves.routes[rows]
-    smooth = placed(shooter, smooth(smooth))
+    smooth = placed(shooter, smooth, shooter.smoothing(smooth))
     exact, is_exact = sharpened(shooter, smooth)
     result = Branches(Curves.none(exact), family[curves.curve[rows[:count]]]).including(
         shooter, exact[is_exact], branch[is_exact]

@@ -9,7 +9,7 @@ from gpu_traj.engine.contract import Method
 ALL_ROWS, PLANAR_ROWS, SPATIAL_ROWS = range(3)
 
 Task = Literal["fly", "screen", "fly smoothly", "eliminate"]
-TASKS: tuple[Task, ...] = get_args(Task)  # in the order of TaskName in kernels/cpu.cpp
+TASKS: tuple[Task, ...] = get_args(Task)  # in the order of TaskName in kernels/cpu.hpp
 
 
 def _each(kind: Any, names: str) -> list[tuple[str, Any]]:
