@@ -17,7 +17,7 @@ from gpu_traj.batch import Batch
 from gpu_traj.engine.contract import Integrator
 
 ON_PATH = 0.003  # a Newton step this short ends a stride
-_SOLVED, _TAME_SOLVED = 3e-12, 2e-10  # and so does a residual this small; a whole flight has more rounding
+_SOLVED, _TAME_SOLVED = 2e-11, 2e-10  # and so does a residual this small; a whole flight has more rounding
 _TOO_FAR = 1.0  # a step this long shows that the stride was too bold
 # In a curved valley the second step is often longer than the first, and the third converges all the same.
 _MOST_GROWTH = 3.0

@@ -66,7 +66,7 @@ def joined(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
     rows, converged = torch.arange(len(routes), device=shooter.device), routes.time < 0
     now = _Progress(rows, torch.full_like(routes.time, _FIRST_PENALTY), routes.time + torch.inf, 0 * rows)
 
-    for iteration in range(_ITERATIONS):
+    for iteration in range(round(_ITERATIONS * shooter.hardness)):
         if not len(now):
             break
         smoothing = unlimited(shooter, trial)
@@ -93,7 +93,11 @@ def joined(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
         now = _Progress(now.row, penalty, torch.where(is_good, gaps, now.gap_energy), (now.retreats + 1) * ~is_good)
 
         done = is_good & (size < _CONVERGED) & (penalty < _NO_PENALTY * energy)
-        is_hopeless = (now.retreats > _MOST_RETREATS) | (penalty > _HOPELESS_PENALTY) | now.gap_energy.isinf()
+        is_hopeless = (
+            (now.retreats > _MOST_RETREATS)
+            | (penalty > _HOPELESS_PENALTY * shooter.hardness**3)
+            | now.gap_energy.isinf()
+        )
         if (ended := done | is_hopeless).any():
             result, converged[now.row[done]] = result.with_rows(now.row[done], trial[done]), True
             going = (~ended).nonzero()[:, 0]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
-from gpu_traj.arcs.placing import placed
+from gpu_traj.arcs.placing import placed_anew
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.batch import Batch
@@ -22,6 +22,7 @@ _NODES_PER_TIME = 4
 _POSITION_WEIGHT = 2.0  # a gap in position costs about this many times as much as one in velocity
 _APART = 0.1  # the least distance between two meeting points, over the clouds' size if that is below one
 _STEERING, _STEERING_NOISE = (0.7, 6.0), (1e-3, 0.3)  # c |lambda_v| of steered draws, and their relative noise
+_STEPS, _LEAST_PACE = 12, 5.0  # steps for each radian that a coast from the same end turns through
 _CHOICE = 40  # times as many pairs are looked at as are wanted
 
 
@@ -72,7 +73,7 @@ def met(shooter: Shooter, meeting: Meeting, known: Routes, generator: Generator)
 
     halves, shares = [], []
     for side, cloud in enumerate(clouds):
-        count = max(2, math.ceil(_NODES_PER_TIME * spans[side]))
+        count = max(2, math.ceil(spans[side] * max(_NODES_PER_TIME, shooter.paces[side] / 8)))
         times = (torch.arange(count + side).to(cloud.lead) * (spans[side] / count)).expand(len(cloud), -1)
         nodes = _flown(strong, side, cloud.y[:, None], (times - cloud.lead[:, None]).clamp(min=0)).y
         if meeting.branching[side]:
@@ -83,7 +84,7 @@ def met(shooter: Shooter, meeting: Meeting, known: Routes, generator: Generator)
         shares.append(nodes.new_full((len(cloud), count), spans[side] / count / meeting.time))
     phases = torch.stack([cloud.phase for cloud in clouds], 1)
     routes = Routes(torch.cat(halves, 1), torch.cat(shares, 1), torch.full_like(phases[:, 0], meeting.time), phases)
-    return placed(strong, routes)
+    return placed_anew(strong, routes, strong.rough)
 
 
 def _along(shooter: Shooter, routes: Routes, side: int, times: Tensor) -> Tensor:
@@ -147,7 +148,12 @@ def _bred(shooter: Shooter, side: int, parents: _Draws, count: int, generator: G
 
 def _flown(shooter: Shooter, side: int, starts: Tensor, spans: Tensor) -> Flown:
     # A flight that needs more steps than this has been caught by a body.
-    integrator = Integrator("dop853", 1e-5, max_step=1.0, max_steps=200 + int(60 * float(spans.max())))
+    integrator = Integrator(
+        "dop853",
+        1e-5,
+        max_step=1.0,
+        max_steps=200 + int(_STEPS * max(_LEAST_PACE, shooter.paces[side]) * float(spans.max())),
+    )
     shooter.tally.add("flights", spans)
     return shooter.fly(starts, spans, integrator, backward=bool(side))
 

@@ -13,7 +13,7 @@ _GROWTH = 0.8  # along one arc, as an exponent: Newton's method reaches as far a
 _CANDIDATES = 4  # places for a node in each present arc
 # A place is on a flyby if errors grow faster there than this, and twice as fast as somewhere within 1.5 arcs.
 _CALM_RATE, _FLYBY_RATIO, _NEARBY = 8.0, 2.0, 6
-_MOST_PASSES, _SETTLED = 8, 1.1
+_MOST_PASSES, _SETTLED = 8, 1.25
 
 
 def placed(
@@ -33,6 +33,9 @@ def placed(
     rate = growth_rate(shooter.transfer.mu, points[..., routes.parts.position]).nan_to_num(1e9, 1e9)
     calmest = -torch.nn.functional.max_pool1d(-rate[:, None], 2 * _NEARBY + 1, 1, _NEARBY)[:, 0]
     ceiling = (_FLYBY_RATIO * calmest).clamp(min=_CALM_RATE)
+    # On a spiral every turn has its calm place, though the next turn's is calmer still.
+    is_calmest = rate == -torch.nn.functional.max_pool1d(-rate[:, None], 5, 1, 2)[:, 0]
+    ceiling = torch.where(is_calmest, torch.maximum(ceiling, rate), ceiling)
     is_inner = (routes.shares > 0).repeat_interleave(_CANDIDATES, 1) & (flown.status == 0).flatten(1)
     allowed = (rate <= ceiling) & torch.nn.functional.pad(is_inner, (0, 1))
 
@@ -46,10 +49,10 @@ def placed(
     return through(routes, points, times, kept)
 
 
-def placed_anew(shooter: Shooter, routes: Routes) -> Routes:
+def placed_anew(shooter: Shooter, routes: Routes, integrator: Integrator = LONG) -> Routes:
     """`placed`, for bang-bang routes whose arcs may be far too long. Each pass can make only a few of one."""
     for _ in range(_MOST_PASSES):
-        before, routes = routes.arcs.sum(), placed(shooter, routes, None, LONG)
+        before, routes = routes.arcs.sum(), placed(shooter, routes, None, integrator)
         if routes.arcs.sum() < _SETTLED * before + 1:
             break
     return routes

@@ -56,9 +56,9 @@ class Search:
         shortest = _BELOW_FASTEST * float(known.time.min()) if len(known) else _SHORTEST_SHARE * longest
         excess = _excess(known, known.time, known.fuel)
         starts, origins = [], []
-        for index in sources.chosen(self.rewards, self.tries, _MEETINGS, bool(len(known)), rng):
+        for index in sources.chosen(self.rewards, self.tries, _MEETINGS, bool(len(known)), self.shooter.is_spiral, rng):
             time = sources.flight_time(max(shortest, transfer.min_shooting_time), longest, rng)
-            meeting = sources.meeting_of(sources.SOURCES[index], time, self.appetite, rng)
+            meeting = sources.meeting_of(sources.SOURCES[index], self.shooter, time, self.appetite, rng)
             # Good transfers of a like flight time, with some chance for the others.
             rank = excess + (known.time / time).log().abs() + known.time.new_tensor(rng.exponential(0.1, len(known)))
             parents = known[rank.argsort(stable=True)[:_PARENTS]].trimmed()

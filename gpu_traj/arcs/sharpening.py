@@ -18,7 +18,7 @@ _IDLE_FUEL = 0.025  # the most that the half-open throttle of eps = 1 may waste,
 
 _BOLD = Plan(EXACT, 0.3, iterations=50, is_sharpening=True)
 _CAUTIOUS = Plan(EXACT, 0.05, 2e-4, 250, is_sharpening=True)
-TO_EXACT = Plan(EXACT, least_stride=0.5, iterations=9, tolerance=1e-7)
+TO_EXACT = Plan(EXACT, least_stride=0.5, iterations=11, tolerance=1e-12)  # a tiny burn is that touchy
 
 
 def limited(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
@@ -30,12 +30,13 @@ def limited(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
     nodes[..., routes.parts.costates] *= (2 * GAIN / (boost * transfer.thrust * transfer.exhaust_speed))[:, None, None]
     flow = (2 * _IDLE_FUEL * transfer.exhaust_speed / (transfer.thrust * routes.time)).clamp(max=1)
     first, blunt = torch.stack([torch.ones_like(flow), boost, flow], 1), shooter.smoothing(routes, _BLUNT)
-    routes, outcome = followed(shooter, replace(routes, nodes=nodes), Plan(shooter.rough, 0.15), (first, blunt))
+    plan = Plan(shooter.rough, 0.15, 0.005 / shooter.hardness, round(60 * shooter.hardness))
+    routes, outcome = followed(shooter, replace(routes, nodes=nodes), plan, (first, blunt))
 
     rows = (outcome == Outcome.CONVERGED).nonzero()[:, 0]
     part = placed(shooter, routes[rows], blunt[rows])
     part, outcome[rows] = followed(
-        shooter, part, Plan(shooter.rough, 0.5, tolerance=3e-4), (blunt[rows], shooter.smoothing(part))
+        shooter, part, replace(plan, first_stride=0.5, tolerance=3e-4), (blunt[rows], shooter.smoothing(part))
     )
     return routes.with_rows(rows, part), outcome
 

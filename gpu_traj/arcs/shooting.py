@@ -32,6 +32,8 @@ LONG = replace(EXACT, max_steps=400_000)  # for arcs that may be whole flights
 _PHASE_STIFFNESS = 1e-7
 _STANDSTILL = 1e-3  # a squared rate below which a node has no direction of flight to slide along
 _LONGEST_SLIDE = 1.0
+_EASY_PACE, _SPIRAL_HARDNESS, _MOST_HARDNESS = 12.0, 1.5, 3.0
+_COAST = 3.0  # time enough for a turn or so of most orbits
 _WHOLE_FLIGHT_STEPS = 20_000
 
 
@@ -99,6 +101,31 @@ class Shooter:
         secondary = (1 - self.transfer.mu, 0, 0, 0, 0, 0)
         size = max(math.dist(state, secondary) for state in (self.transfer.departure, self.transfer.target))
         return min(1.0, _SIZES_IN_SCALE * size)
+
+    @cached_property
+    def paces(self) -> tuple[float, ...]:
+        """For each end, the median `growth_rate` along a coast from it: roughly radians for each unit of time."""
+        pointlike = replace(self, transfer=replace(self.transfer, primary_radius=0.0, secondary_radius=0.0))
+        times = torch.linspace(0, min(self.transfer.max_shooting_time, _COAST), 48, device=self.device).double()
+        positions = pointlike.fly(self.coasts[:, None], times.expand(2, -1), replace(LONG, tolerance=1e-7)).y
+        return tuple(growth_rate(self.transfer.mu, positions[..., self.parts.position]).median(1).values.tolist())
+
+    @property
+    def hardness(self) -> float:
+        """How many times as many iterations Newton's method needs as usual. It is above one for a tight spiral."""
+        return min(max(max(self.paces) / _EASY_PACE, 1.0), _MOST_HARDNESS)
+
+    @property
+    def is_spiral(self) -> bool:
+        return self.hardness > _SPIRAL_HARDNESS
+
+    @property
+    def coasts(self) -> Tensor:
+        """y [2, n] at the states of the two ends, with costates under which the engine never starts."""
+        y = torch.zeros(2, self.parts.size, dtype=torch.float64, device=self.device)
+        y[:, self.parts.state] = torch.cat([self.end_state(side, y[:1, -1])[0] for side in (0, 1)])
+        y[:, self.parts.mass], y[:, -1] = 1.0, -1.0
+        return y
 
     @cached_property
     def ends(self) -> tuple[Target, Target]:

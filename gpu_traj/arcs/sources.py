@@ -7,9 +7,12 @@ import torch
 from torch import Generator, Tensor
 
 from gpu_traj.arcs.meeting import Meeting
+from gpu_traj.arcs.shooting import Shooter
 
 _DRAWS, _PAIRS = 2000, 12
-_SPLITS = (0.3, 0.7)
+_SPLITS, _SPIRAL_SPLITS = (0.3, 0.7), (0.55, 0.85)
+_GENERATIONS = 2  # of narrowing a spiral's clouds; other transfers gain nothing by it
+_UNSTEERED = 0.05
 _FUEL_WEIGHTS = (0.5, 3.0)
 _TIMES_IN_AN_OCTAVE = 6  # flight times come from a ladder, so that a family found twice is recognised
 _AT_LONGEST = 0.2  # the share of meetings at the longest flight, where the cheapest transfer usually is
@@ -41,10 +44,16 @@ def dice(generator: Generator) -> np.random.Generator:
     return np.random.default_rng(int(torch.randint(2**62, (), generator=generator, device=generator.device)))
 
 
-def chosen(rewards: Tensor, tries: Tensor, count: int, can_branch: bool, rng: np.random.Generator) -> list[int]:
+def chosen(
+    rewards: Tensor, tries: Tensor, count: int, can_branch: bool, is_spiral: bool, rng: np.random.Generator
+) -> list[int]:
     """Sources in proportion to what each has paid for a try. They are dealt evenly, so few draws are enough."""
     weight = ((rewards + _PRIOR_REWARD) / (tries + _PRIOR_TRIES)).cpu().numpy()
     weight = weight * [can_branch or not source.branches for source in SOURCES]
+    # Random costates get nowhere in many turns.
+    weight = weight * [
+        _UNSTEERED if is_spiral and not (source.is_steered or source.branches) else 1 for source in SOURCES
+    ]
     return np.searchsorted(weight.cumsum() / weight.sum(), (np.arange(count) + rng.random()) / count).tolist()
 
 
@@ -57,13 +66,17 @@ def flight_time(shortest: float, longest: float, rng: np.random.Generator) -> fl
     return float(longest * 2 ** (-rung / _TIMES_IN_AN_OCTAVE))
 
 
-def meeting_of(source: Source, time: float, appetite: int, rng: np.random.Generator) -> Meeting:
+def meeting_of(source: Source, shooter: Shooter, time: float, appetite: int, rng: np.random.Generator) -> Meeting:
     meeting = Meeting(time, rng.uniform(*_SPLITS), _DRAWS * appetite, _PAIRS * appetite, source.scales)
+    if shooter.is_spiral:  # the clouds meet beyond the tight turns, where a gap is cheap to close
+        share = rng.uniform(*_SPIRAL_SPLITS)
+        split = share if shooter.paces[0] > shooter.paces[1] else 1 - share
+        meeting = replace(meeting, split=split, draws=meeting.draws // 2, generations=_GENERATIONS)
     side = bool(rng.random() < 0.5)
     return replace(
         meeting,
         thrust_factor=_log_uniform(source.thrust_factors, rng),
-        fuel_weight=_log_uniform(_FUEL_WEIGHTS, rng),
+        fuel_weight=_log_uniform(_FUEL_WEIGHTS, rng) / shooter.hardness,
         is_steered=source.is_steered,
         branching=(source.branches > side, source.branches > (not side)),
     )
