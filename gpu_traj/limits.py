@@ -1,10 +1,11 @@
-"""Sizes past which input is refused at once. All are far above real use."""
+"""Sizes past which input is refused at once. All but the turns are far above real use."""
 
 MOST_ROWS = 10_000_000
 MOST_CHAINS = 1_000_000
 MOST_APPETITE = 16  # times a CPU's default sizes; more would make files of samples that are gigabytes long
 MOST_ITERATIONS = 10_000_000
 MOST_STEPS = 100_000_000
+MOST_TURNS = 150  # of a spiral that multiple shooting is tried on
 MOST_STAGES = 1_000
 LONGEST_TIME = 100_000.0
 LARGEST_TABLE_BYTES = 1 << 30

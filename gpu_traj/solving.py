@@ -9,9 +9,13 @@ from pathlib import Path
 from shutil import rmtree
 from typing import Any
 
+import torch
+
 from gpu_traj.api import checked_seed
+from gpu_traj.arcs.advice import check_turns
+from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.engine.contract import Weights
-from gpu_traj.engine.selection import choose_machine
+from gpu_traj.engine.selection import choose_engine, choose_machine
 from gpu_traj.errors import InputError
 from gpu_traj.pipeline.folder import stored_appetite
 from gpu_traj.pipeline.settings import Layer, listed, load_settings
@@ -19,6 +23,8 @@ from gpu_traj.problem import Problem
 from gpu_traj.results.run import Run
 from gpu_traj.running import Plan, as_problem, execute
 from gpu_traj.threads import sharing_cores
+
+_CPU = torch.device("cpu")
 
 
 @sharing_cores()
@@ -50,6 +56,7 @@ def solve(
     resolved, transfer = load_settings(layers, appetite=appetite), problem.at(alpha)
     if not resolved.solve.effort:
         raise InputError("the effort should be above 0")
+    check_turns(Shooter(transfer, choose_engine("fused", _CPU), _CPU))
     width, origin = (
         (4 if transfer.planar else 6) + transfer.free_departure,
         {"command": "solve", "alpha": transfer.alpha},

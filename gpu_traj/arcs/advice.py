@@ -2,9 +2,20 @@
 
 import math
 
+from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.arcs.solver import Solver
-from gpu_traj.errors import NothingFoundError
+from gpu_traj.arcs.turns import turns
+from gpu_traj.errors import InputError, NothingFoundError
+from gpu_traj.limits import MOST_TURNS
 from gpu_traj.problem import Transfer
+
+
+def check_turns(shooter: Shooter) -> None:
+    if (count := turns(shooter)) > MOST_TURNS:
+        raise InputError(
+            f"this transfer is a spiral of up to about {count:,.0f} turns, and `solve` takes at most {MOST_TURNS}. "
+            "Start from a higher orbit, or give more thrust or a shorter flight"
+        )
 
 
 def nothing_found(transfer: Transfer, solver: Solver) -> NothingFoundError:
@@ -16,6 +27,10 @@ def nothing_found(transfer: Transfer, solver: Solver) -> NothingFoundError:
         return NothingFoundError(
             f"{start} The cheapest needs about {least * transfer.mass_kg:.4g} kg of fuel, and there are {tank}. "
             f"Lower dry_mass_kg, or allow a longer flight. {end}"
+        )
+    if solver.shooter.is_spiral:
+        end = (
+            f"This is a spiral of up to about {turns(solver.shooter):.0f} turns, and those of over 20 often fail. {end}"
         )
     lightest = max(1 - longest * transfer.thrust / transfer.exhaust_speed, transfer.dry_mass, 1e-3)
     capacity = -transfer.exhaust_speed * transfer.speed_m_s * math.log(lightest)

@@ -5,13 +5,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from gpu_traj.arcs.following import Outcome, Plan, followed
+from gpu_traj.arcs.following import ON_PATH, Outcome, Plan, followed
 from gpu_traj.arcs.joining import GAIN, accelerations, unlimited
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.shooting import EXACT, SMOOTH, Shooter
 
-_BLUNT = 0.1  # the eps at which the thrust reaches its true value
+# The stops on the way, where the nodes are placed again: eps, the power of the thrust's boost that is left, and the
+# first stride. A spiral with a strong engine and a sharp throttle would change its shape, so its thrust comes first.
+_WAY = ((0.1, 0.0, 0.15), (SMOOTH, 0.0, 0.5))
+_SPIRAL_WAY = ((1.0, 0.4, 0.2), (1.0, 0.15, 0.2), (1.0, 0.0, 0.2), (0.3, 0.0, 0.2), (0.1, 0.0, 0.3), (SMOOTH, 0.0, 0.3))
 _SHARPER = (2e-3, 5e-5, 1e-6, 2e-8)  # a burn needs an eps well below its peak of s, which goes as its length^2
 _FIRST_PRIMER = 0.3  # the largest c |lambda_v| at the start, at which the throttle is still nearly linear
 _IDLE_FUEL = 0.025  # the most that the half-open throttle of eps = 1 may waste, as a share of the mass
@@ -29,16 +32,22 @@ def limited(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
     nodes = routes.nodes.clone()
     nodes[..., routes.parts.costates] *= (2 * GAIN / (boost * transfer.thrust * transfer.exhaust_speed))[:, None, None]
     flow = (2 * _IDLE_FUEL * transfer.exhaust_speed / (transfer.thrust * routes.time)).clamp(max=1)
-    first, blunt = torch.stack([torch.ones_like(flow), boost, flow], 1), shooter.smoothing(routes, _BLUNT)
-    plan = Plan(shooter.rough, 0.15, 0.005 / shooter.hardness, round(60 * shooter.hardness))
-    routes, outcome = followed(shooter, replace(routes, nodes=nodes), plan, (first, blunt))
-
-    rows = (outcome == Outcome.CONVERGED).nonzero()[:, 0]
-    part = placed(shooter, routes[rows], blunt[rows])
-    part, outcome[rows] = followed(
-        shooter, part, replace(plan, first_stride=0.5, tolerance=3e-4), (blunt[rows], shooter.smoothing(part))
-    )
-    return routes.with_rows(rows, part), outcome
+    smoothing = torch.stack([torch.ones_like(flow), boost, flow], 1)
+    result = routes = replace(routes, nodes=nodes)
+    outcome, rows = 0 * routes.arcs, torch.arange(len(routes), device=shooter.device)
+    for eps, left, stride in _SPIRAL_WAY if shooter.is_spiral else _WAY:
+        goal = torch.stack([torch.full_like(flow, eps), boost**left, flow if eps == 1 else flow**0], 1)
+        plan = Plan(
+            shooter.rough,
+            stride,
+            iterations=round(60 * shooter.hardness**0.5),
+            tolerance=3e-4 if eps == SMOOTH else ON_PATH,
+        )
+        routes, outcome[rows] = followed(shooter, routes, plan, (smoothing[rows], goal[rows]))
+        result, going, smoothing = result.with_rows(rows, routes), outcome[rows] == Outcome.CONVERGED, goal
+        routes, rows = routes[going], rows[going]
+        routes = placed(shooter, routes, goal[rows])
+    return result, outcome
 
 
 def softened(shooter: Shooter, routes: Routes, time: Tensor | None = None) -> tuple[Routes, Tensor]:

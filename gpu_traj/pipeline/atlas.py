@@ -15,7 +15,8 @@ from gpu_traj.arcs.curves import least_fuel_within
 from gpu_traj.arcs.one_piece import in_plane
 from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.arcs.solver import Solver
-from gpu_traj.arcs.turns import is_tame
+from gpu_traj.arcs.turns import is_tame, turns
+from gpu_traj.limits import MOST_TURNS
 from gpu_traj.pipeline import tasks
 from gpu_traj.pipeline.context import Context, task_name
 from gpu_traj.pipeline.tabulating import as_solutions, routes_of
@@ -71,6 +72,10 @@ class Atlas:
     def is_tame(self) -> bool:
         """Such a problem is left to single shooting and refinement, and its fronts are traced from what they find."""
         return is_tame(self.shooter(self.context.alphas[0]))
+
+    @property
+    def is_within_reach(self) -> bool:
+        return turns(self.shooter(self.context.alphas[0])) <= MOST_TURNS
 
     def chart_tame(self, alpha: float) -> None:
         context, effort = self.context, self.context.settings.solve.effort

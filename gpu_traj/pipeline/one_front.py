@@ -19,7 +19,7 @@ def solve_into(context: Context, folder: Path) -> dict[str, Any]:
     atlas, alpha = Atlas(context), context.alphas[0]
     if atlas.is_tame:
         atlas.chart_tame(alpha)
-    if not atlas.has_transfers(alpha):
+    if not atlas.has_transfers(alpha):  # nor has one that is not tame yet
         atlas.chart()
     answer, transfer, box = atlas.answers[alpha], context.problem.at(alpha), context.box(alpha)
     if not len(answer.routes):

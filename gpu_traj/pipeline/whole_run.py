@@ -88,7 +88,7 @@ class WholeRun:
     def _charted(self) -> Atlas:
         """The traced fronts. Those of a tame problem are left until the chains and refinement have done their part."""
         context, atlas = self.context, Atlas(self.context)
-        if self._traces and not atlas.is_tame:
+        if self._traces and atlas.is_within_reach and not atlas.is_tame:
             known = None if self.own_costates is None else tasks.from_own_costates(context, self.own_costates)
             atlas.chart(known and known[known.within(ARRIVED)], self.parent.transfers if self.parent else None)
         return atlas
