@@ -62,7 +62,7 @@ def flight_time(shortest: float, longest: float, rng: np.random.Generator) -> fl
     if rng.random() < _AT_LONGEST:
         return longest
     time = rng.uniform(shortest, longest) if rng.random() < 0.5 else _log_uniform((shortest, longest), rng)
-    rung = np.floor(_TIMES_IN_AN_OCTAVE * np.log2(longest / time))
+    rung = max(np.floor(_TIMES_IN_AN_OCTAVE * np.log2(longest / time)), 0.0)
     return float(longest * 2 ** (-rung / _TIMES_IN_AN_OCTAVE))
 
 

@@ -87,6 +87,9 @@ def parser() -> ArgumentParser:
     bench.add_argument(
         "--quick", action="store_true", help="short flights and small batches: a check, not a measurement"
     )
+    bench.add_argument(
+        "--solve", action="store_true", help="solve published transfers instead, beside CasADi and IPOPT"
+    )
     bench.add_argument("--only", nargs="+", metavar="WORD", help="only the rows whose names hold one of these words")
 
     doctor = command("doctor", "print the device, engine, instruction set and faiss build, and run the self-check")

@@ -123,7 +123,10 @@ def compare(folders: list[Path], out: Path) -> None:
     print(f"Wrote {paths[0]} and {paths[1]}")
 
 
-def bench(out: Path, quick: bool, only: list[str] | None) -> None:
+def bench(out: Path, quick: bool, only: list[str] | None, solve: bool = False) -> None:
+    if solve:
+        _bench_solve(_with_endings(out, ".json")[0], quick, only)
+        return
     from gpu_traj.bench.results import table, write_results
     from gpu_traj.bench.timing import measure
     from gpu_traj.cli.tables import print_table
@@ -133,6 +136,18 @@ def bench(out: Path, quick: bool, only: list[str] | None) -> None:
     write_results(results, *paths)
     print_table(*table(results))
     print(*(f"{name}: {note}" for name, note in results["notes"].items()), f"Wrote {paths[0]} and {paths[1]}", sep="\n")
+
+
+def _bench_solve(path: Path, quick: bool, only: list[str] | None) -> None:
+    from gpu_traj.bench.race import race, table
+    from gpu_traj.cli.tables import print_table
+    from gpu_traj.formats.storage import write_json
+
+    _check_output(path)
+    rows = race(quick, only)
+    write_json(path, {"rows": rows})
+    print_table(*table(rows))
+    print(f"Wrote {path}")
 
 
 def doctor(device: str) -> None:

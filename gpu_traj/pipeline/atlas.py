@@ -94,7 +94,12 @@ class Atlas:
         )
         self.answers[alpha] = Answer.of(tensors)
 
-    def chart(self, known: Solutions | None = None, stored: Transfers | None = None) -> None:
+    def chart(
+        self,
+        known: Solutions | None = None,
+        stored: Transfers | None = None,
+        after_step: Callable[[int], None] = lambda _: None,
+    ) -> None:
         """Finds the front of every stage. One-piece transfers that are `known` at the first stage help.
 
         If the first stage's front is `stored`, that stage is only set out from.
@@ -112,7 +117,7 @@ class Atlas:
                 self._adopt(alpha, known, "take up")
             if alpha == context.alphas[0] or not len(solver.search.known):
                 solver.search_afresh(effort, self._shots(alpha))
-            context.checkpoints.run(task_name(alpha, "find families"), solver)
+            context.checkpoints.run(task_name(alpha, "find families"), solver, after_step)
         for later, alpha in pairwise(reversed(alphas)):
             self._carry(later, alpha, "carry families back")
         for alpha in alphas:

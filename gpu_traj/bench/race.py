@@ -1,0 +1,126 @@
+"""`bench --solve`: the published transfers, beside CasADi with IPOPT. Each gets one thread, and CasADi at least our CPU time."""
+
+import logging
+import math
+import tempfile
+import time
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from gpu_traj.arcs.sharpening import sharpened
+from gpu_traj.bench.published import Case, cases
+from gpu_traj.engine.contract import Weights
+from gpu_traj.engine.selection import choose_engine
+from gpu_traj.errors import InputError
+from gpu_traj.pipeline.atlas import Atlas
+from gpu_traj.pipeline.checkpoints import Checkpoints
+from gpu_traj.pipeline.context import Context
+from gpu_traj.pipeline.monitor import Monitor
+from gpu_traj.pipeline.settings import load_settings
+from gpu_traj.problem import Problem, load
+
+log = logging.getLogger(__name__)
+
+_NEAR = 1.002
+_LEAST_SECONDS = 15.0  # for CasADi, so that its figures say something even where we are done at once
+_QUICK_EFFORT = 0.2
+
+History = list[tuple[float, float]]  # CPU seconds, and the kg or days of a transfer that was known then
+
+
+def race(quick: bool, only: list[str] | None) -> list[dict[str, Any]]:
+    chosen = [case for name, case in cases().items() if not only or any(word in name for word in only)]
+    if not chosen:
+        raise InputError(f"no case's name holds one of those words; the cases are {', '.join(cases())}")
+    if not (has_rival := find_spec("casadi") is not None):
+        log.warning("CasADi is not installed, so it is left out. The `bench` extra brings it.")
+    threads, rows = torch.get_num_threads(), []
+    torch.set_num_threads(1)
+    try:
+        for case in chosen:
+            log.info("%s, from %s.", case.name, case.credit)
+            problem = load(case.problem)
+            ours, seconds = _ours(case, problem, _QUICK_EFFORT if quick else 1.0)
+            row = {key: getattr(case, key) for key in ("name", "credit", "goal", "published", "to_beat")}
+            row |= {"cpu_seconds": seconds, "gpu_traj": _figures(case, ours)}
+            rows.append(
+                row
+                | (
+                    {
+                        "casadi": _figures(
+                            case, _theirs(case, problem, seconds if quick else max(seconds, _LEAST_SECONDS))
+                        )
+                    }
+                    if has_rival
+                    else {}
+                )
+            )
+    finally:
+        torch.set_num_threads(threads)
+    return rows
+
+
+def _ours(case: Case, problem: Problem, effort: float) -> tuple[History, float]:
+    """What `solve` does. After each round, its best transfer is made exact and noted; that time counts too."""
+    device, transfer, history = torch.device("cpu"), problem.at(0.0), []
+    settings, width = (
+        load_settings({"solve": {"effort": effort}}),
+        (4 if transfer.planar else 6) + transfer.free_departure,
+    )
+    began, best = time.process_time(), math.inf
+
+    def note(days: torch.Tensor, fuel: torch.Tensor) -> None:
+        values = days * transfer.days if case.goal == "days" else fuel * transfer.mass_kg
+        history.extend((time.process_time() - began, value) for value in values.sort().values[:1].tolist())
+
+    @torch.inference_mode()
+    def after_step(_: int) -> None:
+        nonlocal best
+        solver = atlas.solvers[0.0]
+        known, fastest = solver.search.known, solver.search.fastest
+        note(fastest.time, fastest.fuel)
+        if case.goal == "kg" and len(known) and known.fuel.min() < best:
+            best = float(known.fuel.min())
+            exact, is_exact = sharpened(solver.shooter, known[known.fuel.argmin()[None]])
+            note(exact.time[is_exact], exact.fuel[is_exact])
+
+    with tempfile.TemporaryDirectory() as folder, Monitor(Path(folder)).open() as monitor:
+        checkpoints = Checkpoints(Path(folder), 0, device, math.inf, monitor)
+        atlas = Atlas(
+            Context(problem, settings, choose_engine("fused", device), checkpoints, [0.0], width, Weights.kappa1)
+        )
+        atlas.chart(after_step=after_step)
+    note(atlas.answers[0.0].routes.time, atlas.answers[0.0].routes.fuel)
+    return history, time.process_time() - began
+
+
+def _theirs(case: Case, problem: Problem, seconds: float) -> History:
+    from gpu_traj.bench.direct import Rival
+
+    return list(Rival(problem.at(0.0), case.goal == "days").attempts(seconds, np.random.default_rng(0)))
+
+
+def _figures(case: Case, history: History) -> dict[str, float | None]:
+    near = [seconds for seconds, value in history if value <= _NEAR * case.to_beat]
+    return {"best": min((value for _, value in history), default=None), "seconds_to_near": min(near, default=None)}
+
+
+def table(rows: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
+    def cells(figures: dict[str, float | None] | None) -> list[str]:
+        if figures is None:
+            return ["", ""]
+        best, seconds = figures["best"], figures["seconds_to_near"]
+        return ["none" if best is None else f"{best:.3f}", "never" if seconds is None else f"{seconds:.1f}"]
+
+    header = ["case", "unit", "published", "to beat", "CPU s", "gpu-traj", "s to 0.2%", "CasADi", "s to 0.2%"]
+    return header, [
+        [
+            *(row["name"], row["goal"], "" if row["published"] is None else f"{row['published']:.3f}"),
+            *(f"{row['to_beat']:.3f}", f"{row['cpu_seconds']:.0f}", *cells(row["gpu_traj"]), *cells(row.get("casadi"))),
+        ]
+        for row in rows
+    ]
