@@ -14,7 +14,15 @@ _STEPS, _CHECK_STEPS = 2, 64  # of RK4 on a segment
 _TRUSTED = (
     1e-3  # a coarse integrator can be cheated at a flyby, so a solution's gaps under a fine one must be below this
 )
-_SMOOTHINGS = (1.0, 0.03, 1e-3)  # |u| is taken as sqrt(u^2 + eps^2) - eps, for each eps in turn
+_SMOOTHINGS = (
+    1.0,
+    0.1,
+    0.03,
+    0.01,
+    0.005,
+    0.002,
+    0.001,
+)  # |u| is taken as sqrt(u^2 + eps^2) - eps, for each eps in turn
 _WARM = {"warm_start_init_point": "yes", "mu_init": 1e-4}
 _ITERATIONS = 150  # a start that needs more is better given up for another
 _ORBIT_POINTS, _HARMONICS = 256, 40
@@ -63,9 +71,11 @@ class Rival:
             seen.append(float(found["f"]))
             for eps in _SMOOTHINGS[1:]:
                 found = later(x0=found["x"], lam_x0=found["lam_x"], lam_g0=found["lam_g"], p=eps, **self._bounds)
-            spent, value = time.process_time() - began, self._value(np.array(found["x"]).ravel())
-            if later.stats()["success"] and value and spent <= seconds:
-                yield spent, value
+                spent, value = time.process_time() - began, self._value(np.array(found["x"]).ravel())
+                if not later.stats()["success"] or spent > seconds:
+                    break
+                if value:
+                    yield spent, value
 
     def _value(self, found: np.ndarray) -> float | None:
         transfer, count = self._transfer, self._count

@@ -1,4 +1,4 @@
-"""`bench --solve`: the published transfers, beside CasADi with IPOPT. Each gets one thread, and CasADi at least our CPU time."""
+"""`bench --solve`: the published transfers beside CasADi with IPOPT, on one thread each."""
 
 import logging
 import math
