@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 TOLERANCE = 3e-4  # of the fuel, on straight lines between the front's points. It leaves room for the model's own error
+_STEP = 4e-3  # of the fuel between two points, which is the most that one who picks by a limit on time can lose
 _SAMPLES = 16  # of the cubic between each two points
 _JUST_BEFORE = 1 - 1e-6  # on a flight time, for the point before a jump
 _SAME_CURVE = 2e-5  # two branches that overlap on one curve differ by about this much of their fuel
@@ -96,5 +97,6 @@ def _lacking(
             lacking.append(time[end])
     off = np.abs(fuel - np.interp(time, time[[0, -1]], fuel[[0, -1]])) / (TOLERANCE * fuel)
     pieces = min(int(np.ceil(np.sqrt(off.max()))), _SAMPLES)  # a line's error goes as the square of its length
-    pieces = max(pieces, round(np.sqrt((time[-1] - time[0]) * abs(fuel[-1] - fuel[0]) / cell)))
+    fall = abs(fuel[-1] - fuel[0])
+    pieces = max(pieces, int(np.ceil(fall / (_STEP * fuel[-1]))), round(np.sqrt((time[-1] - time[0]) * fall / cell)))
     return sorted({*lacking, *np.linspace(time[0], time[-1], pieces + 1)[1:-1]})

@@ -33,7 +33,8 @@ _LEAST_ROUNDS, _QUIET_ROUNDS, _ROUNDS_FOR_NOTHING, _MOST_ROUNDS = 4, 3, 12, 40
 _RIVAL, _ROUNDS_FOR_A_RIVAL, _MOST_QUIET_ROUNDS = 1.5, 2, 12  # a rival takes less than this times the best fuel
 _MOST_WORK = 2e6
 TRUSTED_FINDS = 3  # a cheapest family that was found less often than this may well have a cheaper neighbour
-_SHOT_BINS = 48  # spans of flight time, from each of which the cheapest one-piece transfer is taken up
+_SHOT_BINS = 8  # spans of flight time, from each of which the cheapest one-piece transfer is taken up
+_MOST_ADOPTED = 32
 _SHOT_WORK = 20  # for each draw and unit of time
 _SHOT_SHARE, _PROBE_SHARE = 0.25, 0.04  # of the settings' draws, in a round of single shooting
 _MOST_SEEDS, _PASSES, _MOST_TRACINGS = 48, 20, 8
@@ -159,7 +160,7 @@ class Solver:
 
     def adopt_routes(self, routes: Routes) -> bool:
         """The same for bang-bang routes. Of many, only an even choice is taken."""
-        starts = placed_anew(self.shooter, routes[:: len(routes) // (_SHOT_BINS + 2) + 1])
+        starts = placed_anew(self.shooter, routes[:: len(routes) // _MOST_ADOPTED + 1])
         routes, outcome = softened(self.shooter, starts)
         return self.search.adopt(routes[outcome == Outcome.CONVERGED])
 

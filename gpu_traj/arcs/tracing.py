@@ -16,8 +16,9 @@ from gpu_traj.arcs.routes import Move, Routes
 from gpu_traj.arcs.shooting import Closing, Linearised, Shooter, length, metric
 from gpu_traj.batch import Batch
 
-_PASS = 14  # iterations between placing the nodes again and asking which families are still worth following
+_PASS = 12  # iterations between placing the nodes again and asking which families are still worth following
 _FIRST_STRIDE, _LEAST_STRIDE, _LONGEST_STRIDE = 0.05, 3e-4, 0.5
+_LEAST_COSINE, _CORNER = 0.4, 0.01  # between two tangents in turn, unless the stride is shorter than the second
 _TIME_WEIGHT = 0.05  # of the squared change in flight time, beside the mean square of the nodes'
 FULL_THRUST = 0.99  # a family that burns for this share of its flight has reached its fast end
 _FLAT = 1e-3  # the relative change of fuel with time, below which a transfer has arrived and only coasts on
@@ -82,12 +83,19 @@ def _advanced(shooter: Shooter, now: _Tracers, anchor: Routes) -> tuple[_Tracers
         step = shooter.step(here, _across(shooter, here.routes, tangent, 0.0))
         size = length(step, metric(shooter, here.routes))
         arrived, lost, factor = verdict(size, last_size, tries, ON_PATH)
+        if arrived.any():
+            # Where the tangent has swung far, nothing tells which way along the curve is onward.
+            onward = _tangent(shooter, here, tangent)
+            is_blind = (
+                arrived & ~(_cosine(shooter, here.routes, onward, tangent) > _LEAST_COSINE) & (now.stride > _CORNER)
+            )
+            arrived, lost, factor = arrived & ~is_blind, lost | is_blind, torch.where(is_blind, 0.4, factor)
+            tangent = onward.where(arrived, tangent)
         tries, last_size = torch.where(arrived | lost, 0, tries + 1), size
         stride = (now.stride * factor).clamp(max=_LONGEST_STRIDE)
         now = replace(now, place=now.place + now.heading * arrived, stride=stride)
         if arrived.any():
             anchor = here.routes.moved(step).where(arrived, anchor)
-            tangent = _tangent(shooter, here, tangent).where(arrived, tangent)
             y, rate = here.flown.y[arrived, 0], here.flown.rate[arrived, 0]
             slope = (y[:, parts.half :] * rate[:, : parts.half]).sum(1)
             found.append(Curves(anchor[arrived], now.curve[arrived], now.place[arrived], slope))
@@ -111,6 +119,10 @@ def _across(shooter: Shooter, routes: Routes, tangent: Move, value: float) -> Cl
     return Closing(
         metric(shooter, routes) * tangent.nodes, _TIME_WEIGHT * tangent.time, torch.full_like(routes.time, value)
     )
+
+
+def _cosine(shooter: Shooter, routes: Routes, one: Move, other: Move) -> Tensor:
+    return (metric(shooter, routes) * one.nodes * other.nodes).sum((1, 2)) + _TIME_WEIGHT * one.time * other.time
 
 
 def _tangent(shooter: Shooter, here: Linearised, earlier: Move) -> Move:
