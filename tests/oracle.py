@@ -1,5 +1,6 @@
 """An independent integrator: heyoka, with equations that it derives from the Hamiltonian."""
 
+from dataclasses import replace
 from functools import cache
 
 import heyoka as hy
@@ -172,3 +173,28 @@ def confirm(transfer, solutions, tolerance=1e-8):
         y = fly(transfer, costates, time)[0]
         assert distance(transfer, y) < tolerance
         assert abs(y[6] - mass) < 1e-9
+
+
+def confirm_arcs(transfer, table, tolerance=1e-8):
+    """Every arc of every row of transfers.csv, its two ends, and the first-order conditions."""
+    assert len(table)
+    departure = replace(
+        transfer,
+        target=transfer.departure,
+        target_period=transfer.departure_period if transfer.free_departure else None,
+    )
+    for row in range(len(table)):
+        count = int(table.arcs[row]) + 1
+        times, nodes = table.node_times[row, :count].numpy(), table.nodes[row, :count].numpy()
+        assert times[0] == 0
+        assert (np.diff(times) > 0).all()
+        ends = np.array([fly_arc(transfer, y, span) for y, span in zip(nodes, np.diff(times), strict=False)])
+        assert np.linalg.norm((ends - nodes[1:])[:, :7], axis=1).max() < tolerance
+        assert (np.linalg.norm((ends - nodes[1:])[:, 7:], axis=1) < 1e-6 * np.linalg.norm(nodes[1:, 7:], axis=1)).all()
+        assert abs(ends[-1, 6] - float(table.final_mass[row])) + abs(nodes[0, 6] - 1) < 1e-9
+        for orbit_of, y in ((departure, nodes[0]), (transfer, ends[-1])):
+            assert distance(orbit_of, y) < tolerance
+            if orbit_of.target_period and table.family[row]:
+                coast = np.array([*y[:7], *np.zeros(3), 1e-9, 0, 0, -1])
+                along = (fly_arc(transfer, coast, 1e-5) - fly_arc(transfer, coast, -1e-5))[:6]
+                assert abs(along @ y[7:13]) < 2e-6 * np.linalg.norm(along) * np.linalg.norm(y[7:13])

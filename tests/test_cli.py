@@ -177,9 +177,9 @@ def test_an_edited_front_is_never_exported_wrongly(cli, tiny_copy):
     cli("export", tiny_copy, "--row", 3, "--out", "one.csv")
     assert rows_of("one.csv")[-1]["time"] == rows_of(path)[2]["shooting_time"]
     path.write_text("\n".join([header, *(re.sub(r"(\.\d{3})\d+", r"\1", line) for line in lines)]))
-    assert "does not fly as it says" in cli("export", tiny_copy, "--out", "one.csv", code=2)
+    assert "does not fly as it says" in cli("export", tiny_copy, "--row", 3, "--out", "one.csv", code=2)
     path.write_text("\n".join([header, *lines[:-1]]))
-    assert "lost or gained rows" in cli("export", tiny_copy, "--out", "one.csv", code=2)
+    assert "lost or gained rows" in cli("export", tiny_copy, "--row", 3, "--out", "one.csv", code=2)
 
 
 @pytest.mark.parametrize(

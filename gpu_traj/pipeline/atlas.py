@@ -71,7 +71,7 @@ class Atlas:
     @cached_property
     def is_tame(self) -> bool:
         """Such a problem is left to single shooting and refinement, and its fronts are traced from what they find."""
-        return is_tame(self.shooter(self.context.alphas[0]))
+        return is_tame(replace(self.shooter(first := self.context.alphas[0]), transfer=self.context.problem.at(first)))
 
     @property
     def is_within_reach(self) -> bool:

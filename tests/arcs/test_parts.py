@@ -1,0 +1,141 @@
+"""The solver's parts, each against something that is known without it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from support import seeded
+
+import gpu_traj
+from gpu_traj.arcs import envelope, sources
+from gpu_traj.arcs.curves import Curves
+from gpu_traj.arcs.following import Outcome, Plan, followed
+from gpu_traj.arcs.joining import joined
+from gpu_traj.arcs.meeting import Meeting, met
+from gpu_traj.arcs.placing import placed_anew
+from gpu_traj.arcs.routes import Routes
+from gpu_traj.arcs.sharpening import limited
+from gpu_traj.arcs.shooting import Closing, Shooter
+from gpu_traj.arcs.tracing import traced
+from gpu_traj.arcs.turns import is_tame
+from gpu_traj.bench.published import cases
+from gpu_traj.engine.eager.engine import TorchEngine
+from gpu_traj.engine.fused.engine import FusedEngine
+from gpu_traj.engine.nearest import likely_nearest_rows
+
+CPU = torch.device("cpu")
+
+
+def shooter_of(name):
+    return Shooter(gpu_traj.load(cases()[name].problem).at(0), FusedEngine(), CPU)
+
+
+@pytest.fixture(scope="module")
+def smooth():
+    shooter = shooter_of("halo-low-isp")
+    rough = met(shooter, Meeting(shooter.transfer.max_shooting_time, 0.5, 500, 4), shooter.nothing, seeded())
+    routes, converged = joined(shooter, rough)
+    routes, outcome = limited(shooter, routes[converged])
+    return shooter, routes[outcome == Outcome.CONVERGED][:1]
+
+
+def test_nodes_keep_away_from_a_close_flyby():
+    shooter = shooter_of("nrho-to-dro")  # its departure coasts round an NRHO, 3,200 km from the Moon every 1.5 units
+    coast = Routes(
+        shooter.coasts[:1, None].repeat(1, 2, 1),
+        torch.ones(1, 1).double(),
+        torch.tensor([4.5]).double(),
+        torch.zeros(1, 2).double(),
+    )
+    routes = placed_anew(shooter, coast)
+    moon = torch.tensor([1 - shooter.transfer.mu, 0, 0])
+    path = shooter.states_at(routes, torch.linspace(0, 4.5, 5000).double()[None], shooter.rough)
+    assert (path[0, :, :3] - moon).norm(dim=1).min() < 0.01
+    assert (routes.nodes[0, :, :3] - moon).norm(dim=1).min() > 0.05
+    assert routes.arcs > 12
+
+
+def test_a_start_that_fails_gets_a_status_and_the_others_converge(smooth):
+    shooter, one = smooth
+    routes = one[[0, 0, 0]]
+    routes.nodes[1, 3] = math.nan
+    smoothing = shooter.smoothing(routes)
+    found, outcome = followed(
+        shooter, routes, Plan(shooter.rough), (smoothing, smoothing), routes.time * torch.tensor([1.02, 1.02, 0.05])
+    )
+    assert outcome[:2].tolist() == [Outcome.CONVERGED, Outcome.NOT_FLOWN]
+    assert outcome[2] in (Outcome.STALLED, Outcome.UNFINISHED)
+    alone = followed(shooter, one, Plan(shooter.rough), (smoothing[:1], smoothing[:1]), one.time * torch.tensor(1.02))[
+        0
+    ]
+    assert found.fuel[0].item() == pytest.approx(alone.fuel.item(), rel=1e-5)
+
+
+def test_newton_s_step_is_the_same_on_the_torch_engine(smooth):
+    shooter, routes = smooth
+    steps = [
+        each.step(
+            each.linearised(routes, shooter.rough, shooter.smoothing(routes, 0.3)),
+            Closing.at_time(routes, 1.01 * routes.time),
+        )
+        for each in (shooter, replace(shooter, engine=TorchEngine()))
+    ]
+    assert steps[0].nodes.abs().max() > 1e-2
+    assert torch.allclose(steps[0].nodes, steps[1].nodes, rtol=0, atol=1e-4)
+
+
+def test_tracing_reaches_the_fast_end_of_a_family():
+    shooter = shooter_of("halo-north-south-35-mn")
+    rough = met(shooter, Meeting(6.5, 0.5, 1000, 8, (0.3, 30)), shooter.nothing, seeded())
+    routes, converged = joined(shooter, rough)
+    routes, outcome = limited(shooter, routes[converged])
+    seed = routes[outcome == Outcome.CONVERGED][:1]
+    curves = traced(shooter, seed, Curves.none(seed), 6)[0]
+    curves = curves[curves.order()]
+    assert len(curves) > 10
+    assert curves.routes.time.min() * shooter.transfer.days == pytest.approx(27.28, abs=0.01)
+
+
+def test_the_envelope_of_two_parabolas_is_filled_until_lines_are_good():
+    branches = [lambda t: (1 + (t - 2) ** 2, 2 * (t - 2)), lambda t: (0.5 + (t - 4) ** 2, 2 * (t - 4))]
+    rows = [(0, 0.5), (0, 3.5), (1, 2.5), (1, 6.0)]
+    for _ in range(5):
+        points = envelope.Points(*np.array([(branch, t, *branches[int(branch)](t)) for branch, t in rows]).T)
+        chords, times = envelope.wanted(points, 1.0, 5.0, math.inf)
+        rows += list(zip(points.branch[chords[:, 0]], times, strict=True))
+    inside = (points.time >= 1) & (points.time <= 5)
+    time, fuel = points.time[inside], points.fuel[inside]
+    kept = envelope.is_on_front(time, fuel)
+    order, grid = time[kept].argsort(), np.linspace(1, 5, 4001)
+    exact = np.minimum.accumulate(np.minimum(branches[0](grid)[0], branches[1](grid)[0]))
+    assert np.abs(np.interp(grid, time[kept][order], fuel[kept][order]) / exact - 1).max() < 1e-3
+
+
+def test_meetings_stay_within_the_flight_times_allowed():
+    rng, exact = np.random.default_rng(0), 18.432
+    assert {sources.flight_time(time, time, rng) for time in [exact] * 200} == {exact}
+    for longest in rng.uniform(1, 100, 200):
+        assert sources.flight_time(longest, longest, rng) == longest
+        assert 0.3 * longest <= sources.flight_time(0.3 * longest, longest, rng) <= longest
+
+
+def test_effort_goes_to_the_sources_that_pay():
+    rewards, tries = torch.zeros(len(sources.SOURCES)), torch.full((len(sources.SOURCES),), 10.0)
+    rewards[2] = 20
+    chosen = sources.chosen(rewards, tries, 100, False, False, np.random.default_rng(0))
+    assert chosen.count(2) == pytest.approx(100 * 21 / 25, abs=1)
+    assert not any(sources.SOURCES[index].branches for index in chosen)
+
+
+def test_close_pairs_are_nearly_always_the_nearest():
+    points, queries = torch.randn(2, 3000, 6, generator=seeded()).double()
+    distance, nearest = torch.cdist(queries, points).min(1)
+    close = distance.argsort()[:300]
+    assert (likely_nearest_rows(points, queries)[close] == nearest[close]).double().mean() > 0.9
+
+
+def test_only_long_stable_spirals_are_tame():
+    assert is_tame(Shooter(gpu_traj.load("europa-titan").at(1), FusedEngine(), CPU))
+    assert not any(is_tame(shooter_of(name)) for name in cases())
