@@ -28,6 +28,11 @@ def nothing_found(transfer: Transfer, solver: Solver) -> NothingFoundError:
             f"{start} The cheapest needs about {least * transfer.mass_kg:.4g} kg of fuel, and there are {tank}. "
             f"Lower dry_mass_kg, or allow a longer flight. {end}"
         )
+    if len(known):
+        return NothingFoundError(
+            f"{start} One of about {least * transfer.mass_kg:.4g} kg exists, but could not be made exact. "
+            f"Try another --seed, or a slightly different flight time. {end}"
+        )
     if solver.shooter.is_spiral:
         end = (
             f"This is a spiral of up to about {turns(solver.shooter):.0f} turns, and those of over 20 often fail. {end}"

@@ -16,7 +16,7 @@ from gpu_traj.arcs.finishing import Checks, checked, coarsened, without_idle_coa
 from gpu_traj.arcs.one_piece import as_routes
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Routes
-from gpu_traj.arcs.sharpening import sharpened
+from gpu_traj.arcs.sharpening import sharpened_well
 from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.arcs.solver import Solver
 from gpu_traj.arcs.spreading import spread
@@ -113,7 +113,7 @@ def _confirmed(shooter: Shooter, routes: Routes) -> tuple[Routes, Checks]:
 def _one_of_each(solver: Solver) -> tuple[Routes, Tensor, Tensor]:
     shooter, families = solver.shooter, solver.search.families
     smooth = placed(shooter, families.routes, shooter.smoothing(families.routes))
-    routes, is_exact = sharpened(shooter, smooth, patient=True)
+    routes, is_exact = sharpened_well(shooter, smooth)
     return routes[is_exact], is_exact.nonzero()[:, 0], families.finds[is_exact]
 
 

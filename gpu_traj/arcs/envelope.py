@@ -76,6 +76,11 @@ def wanted(points: Points, shortest: float, longest: float, cell: float) -> tupl
             before, after = max(run[0] - 1, 0), min(run[-1] + 1, len(grid) - 1)
             is_shared = (grid[[before, after]] == points.time[chord]) & is_lowest[[before, after]]
             run = np.arange(before if is_shared[0] else run[0], 1 + (after if is_shared[1] else run[-1]))
+            if not is_shared[0] and not is_lowest[before]:  # it dips below a level stretch, somewhere since `before`
+                fine = np.linspace(max(grid[before], points.time[chord[0]]), grid[run[0]], _SAMPLES**2)
+                cubic = points.between(chord[None], fine)[0]
+                first = np.argmax(cubic <= max(fuel[: run[0]].min() * (1 - TOLERANCE / 3), cubic[-1]))
+                grid[run[0]], fuel[run[0]] = fine[first], cubic[first]
             requests += [
                 (*chord, time) for time in _lacking(points, chord, grid[run], fuel[run], (shortest, longest), cell)
             ]

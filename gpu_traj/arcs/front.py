@@ -12,12 +12,12 @@ from gpu_traj.arcs.fastest import fastest
 from gpu_traj.arcs.following import Outcome, Plan, followed
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Routes
-from gpu_traj.arcs.sharpening import TO_EXACT, sharpened, softened
+from gpu_traj.arcs.sharpening import TO_EXACT, sharpened, sharpened_well, softened
 from gpu_traj.arcs.shooting import EXACT, Shooter
 from gpu_traj.arcs.tracing import duty
 
 FILLINGS = 5  # rounds of adding points, at most
-_NEAR_FRONT = 0.2  # of the margin for tracing: smoothing shifts the fuel of different families by less than this
+_NEAR_FRONT = 0.12  # of the margin for tracing: smoothing shifts the fuel of different families by less than this
 _NEARLY_FULL = 0.85  # a branch whose fastest point burns for this share of its flight may end in a minimum time
 _IN_TIME = Plan(EXACT, least_stride=0.2, iterations=12, tolerance=TO_EXACT.tolerance)
 
@@ -49,7 +49,11 @@ def exact_branches(shooter: Shooter, curves: Curves, family: Tensor) -> Branches
     is_kept = is_near[first] | is_near[second]
     # A chord may also jump over the whole of a narrow window.
     is_kept |= (time[first] < transfer.min_shooting_time) ^ (time[second] < transfer.min_shooting_time)
-    first, second = first[is_kept], second[is_kept]
+    # Tracers that met have overlapped, and one copy of a stretch is enough.
+    rows, chords = curves.passing(curves.routes)
+    is_copy = torch.zeros_like(is_near).index_fill(0, rows[curves.curve[chords] < curves.curve[rows]], True)
+    is_kept &= ~(is_copy[first] & is_copy[second])
+    first, second, is_near = first[is_kept], second[is_kept], is_near & ~is_copy
 
     # A branch ends at a fold, whose point belongs to two.
     rising = time[second] > time[first]
@@ -63,7 +67,7 @@ def exact_branches(shooter: Shooter, curves: Curves, family: Tensor) -> Branches
 
     smooth = curves.routes[rows]
     smooth = placed(shooter, smooth, shooter.smoothing(smooth))
-    exact, is_exact = sharpened(shooter, smooth)
+    exact, is_exact = sharpened_well(shooter, smooth)
     result = Branches(Curves.none(exact), family[curves.curve[rows[:count]]]).including(
         shooter, exact[is_exact], branch[is_exact]
     )

@@ -57,7 +57,7 @@ class Search:
         excess = _excess(known, known.time, known.fuel)
         starts, origins = [], []
         for index in sources.chosen(self.rewards, self.tries, _MEETINGS, bool(len(known)), self.shooter.is_spiral, rng):
-            time = sources.flight_time(max(shortest, transfer.min_shooting_time), longest, rng)
+            time = sources.flight_time(max(shortest, transfer.min_shooting_time), longest, rng, not len(known))
             meeting = sources.meeting_of(sources.SOURCES[index], self.shooter, time, self.appetite, rng)
             # Good transfers of a like flight time, with some chance for the others.
             rank = excess + (known.time / time).log().abs() + known.time.new_tensor(rng.exponential(0.1, len(known)))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from gpu_traj.arcs.curves import least_fuel_within
 from gpu_traj.arcs.following import ON_PATH, Outcome, Plan, followed
 from gpu_traj.arcs.joining import GAIN, accelerations, unlimited
 from gpu_traj.arcs.placing import placed
@@ -19,8 +20,9 @@ _SHARPER = (2e-3, 5e-5, 1e-6, 2e-8)  # a burn needs an eps well below its peak o
 _FIRST_PRIMER = 0.3  # the largest c |lambda_v| at the start, at which the throttle is still nearly linear
 _IDLE_FUEL = 0.025  # the most that the half-open throttle of eps = 1 may waste, as a share of the mass
 
+_SMOOTHING_COST = 1.02  # the most that a smooth transfer usually takes, over the fuel of the exact one
 _BOLD = Plan(EXACT, 0.3, iterations=50, is_sharpening=True)
-_CAUTIOUS = Plan(EXACT, 0.05, 2e-4, 250, is_sharpening=True)
+_CAUTIOUS = Plan(EXACT, 0.05, 2e-4, 150, is_sharpening=True)
 TO_EXACT = Plan(EXACT, least_stride=0.5, iterations=11, tolerance=1e-12)  # a tiny burn is that touchy
 
 
@@ -56,20 +58,18 @@ def softened(shooter: Shooter, routes: Routes, time: Tensor | None = None) -> tu
     return followed(shooter, routes, Plan(shooter.rough, 0.3, 0.02, 40, 3e-4), way, time)
 
 
-def sharpened(shooter: Shooter, routes: Routes, patient: bool = False) -> tuple[Routes, Tensor]:
-    """Takes routes from eps = SMOOTH to exact bang-bang. Also returns which got there.
-
-    If `patient`, those that fail are tried again in much shorter strides.
-    """
-    result, is_exact = _sharpened(shooter, routes, _BOLD)
-    if patient and not is_exact.all():
-        rows = (~is_exact).nonzero()[:, 0]
-        again, is_exact[rows] = _sharpened(shooter, routes[rows], _CAUTIOUS)
-        result = result.with_rows(rows, again)
-    return result, is_exact
+def sharpened_well(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
+    """`sharpened`, with a cautious second try for the failures that might have been the best of their flight time."""
+    exact, is_exact = sharpened(shooter, routes)
+    best = least_fuel_within(exact.time[is_exact], exact.fuel[is_exact], routes.time)
+    is_missed = ~is_exact & (routes.fuel < _SMOOTHING_COST * best)
+    again, is_exact[is_missed] = sharpened(shooter, routes[is_missed], cautious=True)
+    return exact.with_rows(is_missed, again), is_exact
 
 
-def _sharpened(shooter: Shooter, routes: Routes, plan: Plan) -> tuple[Routes, Tensor]:
+def sharpened(shooter: Shooter, routes: Routes, cautious: bool = False) -> tuple[Routes, Tensor]:
+    """Takes routes from eps = SMOOTH to exact bang-bang, and tells which got there. `cautious` is slower and surer."""
+    plan = _CAUTIOUS if cautious else _BOLD
     result, is_exact = routes, routes.time < 0
     rows, eps = torch.arange(len(routes), device=shooter.device), SMOOTH
     for sharper in _SHARPER:
@@ -80,7 +80,7 @@ def _sharpened(shooter: Shooter, routes: Routes, plan: Plan) -> tuple[Routes, Te
         routes, outcome = followed(
             shooter, routes, replace(plan, integrator=replace(EXACT, tolerance=tolerance, max_step=1.0)), way
         )
-        going, eps = outcome == Outcome.CONVERGED, sharper
+        going, eps = (outcome == Outcome.CONVERGED) | (outcome == Outcome.UNFINISHED), sharper
         # One that stalls on the way is often near enough already.
         exact, outcome = followed(shooter, routes, TO_EXACT)
         done = outcome == Outcome.CONVERGED

@@ -15,7 +15,8 @@ _GENERATIONS = 2  # of narrowing a spiral's clouds; other transfers gain nothing
 _UNSTEERED = 0.05
 _FUEL_WEIGHTS = (0.5, 3.0)
 _TIMES_IN_AN_OCTAVE = 6  # flight times come from a ladder, so that a family found twice is recognised
-_AT_LONGEST = 0.2  # the share of meetings at the longest flight, where the cheapest transfer usually is
+# The share of meetings at the longest flight, where the cheapest transfer usually is; and while none is known.
+_AT_LONGEST = (0.25, 0.5)
 _PRIOR_REWARD, _PRIOR_TRIES = 1.0, 2.0  # as if every source had been paying before it is first tried
 
 
@@ -57,9 +58,9 @@ def chosen(
     return np.searchsorted(weight.cumsum() / weight.sum(), (np.arange(count) + rng.random()) / count).tolist()
 
 
-def flight_time(shortest: float, longest: float, rng: np.random.Generator) -> float:
+def flight_time(shortest: float, longest: float, rng: np.random.Generator, is_blind: bool = False) -> float:
     """Half are even in time, and half in its logarithm, since short flights are cheap and change quickly."""
-    if rng.random() < _AT_LONGEST:
+    if rng.random() < _AT_LONGEST[is_blind]:
         return longest
     time = rng.uniform(shortest, longest) if rng.random() < 0.5 else _log_uniform((shortest, longest), rng)
     rung = max(np.floor(_TIMES_IN_AN_OCTAVE * np.log2(longest / time)), 0.0)

@@ -15,6 +15,7 @@ from gpu_traj.arcs.descending import descended
 from gpu_traj.arcs.fastest import fastest
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.shooting import Shooter
+from gpu_traj.arcs.tracing import duty
 from gpu_traj.randomness import uniform
 
 _CELLS = 240  # enough for straight lines between them to be good to 0.1% of the fuel
@@ -39,28 +40,31 @@ def spread(shooter: Shooter, seeds: Routes, cells: int, generator: Generator) ->
     if transfer.has_exact_time or not len(seeds):
         routes, is_found = descended(shooter, seeds, seeds.time, True, _FIRST_ITERATIONS)
         return routes[is_found], is_found.nonzero()[:, 0]
-    ends = fastest(shooter, seeds[:_FAST_SEEDS])[0]
-    ends = ends[ends.time >= transfer.min_shooting_time]
-    first = float(torch.cat([ends.time, seeds.time]).min())
 
-    def grid(count: int) -> Tensor:
+    def times(first: float, count: int) -> Tensor:
+        first = max(first, transfer.min_shooting_time)
         return torch.linspace(first, transfer.max_shooting_time, count + 1, dtype=torch.float64, device=shooter.device)
 
-    spans = torch.bucketize(seeds.time, grid(_SEEDS))
-    seeds = seeds[_best_of_each(spans, seeds.fuel)]
+    seeds = seeds[_best_of_each(torch.bucketize(seeds.time, times(float(seeds.time[0]), _SEEDS)), seeds.fuel)]
     routes, is_found = descended(shooter, seeds, seeds.time, False, _FIRST_ITERATIONS)
-    routes = routes[is_found]
-    if not len(routes):
-        return ends, torch.arange(len(ends), device=shooter.device)
-    coarse = _Grid(shooter, grid(_CELLS), routes, exact=False)
+    if not len(routes := routes[is_found]):
+        return routes, routes.arcs
+    # No transfer is faster than the fuel of the fastest so far takes to burn.
+    coarse = _Grid(shooter, times(float(routes.time[0] * duty(shooter, routes)[0]), _CELLS), routes, exact=False)
     coarse.spread(routes)
     for _ in range(_LEAP_ROUNDS):
         coarse.spread(coarse.leap(generator))
     coarse.spread(coarse.fill(coarse.routes))
-    final = _Grid(shooter, grid(_CELLS * max(1, math.ceil(cells / _CELLS))), routes, exact=True)
-    final.offer(coarse.routes)
+    routes = coarse.routes if len(coarse.routes) else routes
+    ends = fastest(shooter, routes[:_FAST_SEEDS])[0]
+    ends = ends[ends.time >= transfer.min_shooting_time]
+    ends = ends[ends.time.argsort()[:1]]
+
+    first = float(ends.joined(routes).time.min())
+    final = _Grid(shooter, times(first, _CELLS * max(1, math.ceil(cells / _CELLS))), routes, exact=True)
+    final.offer(routes)
     final.fill(final.routes)
-    routes = ends[ends.time.argsort()[:1]].joined(final.routes)
+    routes = ends.joined(final.routes)
     return routes, _families(shooter, routes)
 
 
@@ -110,7 +114,7 @@ class _Grid:
         fuel, cells = self._fuel, torch.arange(len(self._fuel), device=self._fuel.device)
         before, after, earlier = (fuel[(cells + k * _LEAP).clamp(0, len(fuel) - 1)] for k in (-1, 1, -2))
         height = fuel - torch.where(cells + _LEAP < len(fuel), (before + after) / 2, 2 * before - earlier)
-        cell = height.nan_to_num(0.0, neginf=0.0).topk(_LEAPS).indices
+        cell = height.nan_to_num(0.0, 0.0, 0.0).topk(_LEAPS).indices
         offset = ((2 * uniform(fuel[cell], generator) - 1) * 2 * _LEAP).round().long()
         source = torch.where(cell + offset < len(fuel), cell + offset, cell - offset).clamp(min=0)
         cell, source = cell[fuel[source].isfinite()], source[fuel[source].isfinite()]

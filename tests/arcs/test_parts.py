@@ -86,16 +86,16 @@ def test_newton_s_step_is_the_same_on_the_torch_engine(smooth):
     assert torch.allclose(steps[0].nodes, steps[1].nodes, rtol=0, atol=1e-4)
 
 
-def test_tracing_reaches_the_fast_end_of_a_family():
-    shooter = shooter_of("halo-north-south-35-mn")
-    rough = met(shooter, Meeting(6.5, 0.5, 1000, 8, (0.3, 30)), shooter.nothing, seeded())
-    routes, converged = joined(shooter, rough)
-    routes, outcome = limited(shooter, routes[converged])
-    seed = routes[outcome == Outcome.CONVERGED][:1]
-    curves = traced(shooter, seed, Curves.none(seed), 6)[0]
-    curves = curves[curves.order()]
-    assert len(curves) > 10
-    assert curves.routes.time.min() * shooter.transfer.days == pytest.approx(27.28, abs=0.01)
+def test_tracing_goes_both_ways_and_two_tracers_of_one_family_meet(smooth):
+    shooter, seed = smooth
+    window = replace(
+        shooter.transfer, min_shooting_time=0.9 * seed.time.item(), max_shooting_time=1.1 * seed.time.item()
+    )
+    shooter = replace(shooter, transfer=window)
+    other = followed(shooter, seed, Plan(shooter.rough), (shooter.smoothing(seed),) * 2, 1.03 * seed.time)[0]
+    curves, numbers, meetings = traced(shooter, seed.joined(other), Curves.none(seed), 4)
+    assert curves.routes.time.min() < window.min_shooting_time < window.max_shooting_time < curves.routes.time.max()
+    assert set(numbers.tolist()) == set(meetings.flatten().tolist()) == {0, 1}
 
 
 def test_the_envelope_of_two_parabolas_is_filled_until_lines_are_good():

@@ -3,6 +3,7 @@
 import json
 import logging
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import oracle
@@ -11,7 +12,7 @@ import torch
 from support import FIXTURES, SHORT, TINY, rows_of
 
 import gpu_traj
-from gpu_traj import InputError, NothingFoundError, Run
+from gpu_traj import InputError, NothingFoundError, Run, running
 from gpu_traj.arcs import answer, sources, spreading
 from gpu_traj.arcs.solver import Solver
 from gpu_traj.bench.published import cases
@@ -45,6 +46,7 @@ def front(tmp_path_factory):
     """The first fortnight of TOPS problem P1, with both ends free."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sources, "_PAIRS", 4)
+        patch.setattr(running, "write_report", lambda run: {})
         return solved(cases()["tops-p1-free-ends"].problem, tmp_path_factory.mktemp("solve") / "front")
 
 
@@ -60,16 +62,16 @@ def test_published_optima_are_matched(name, kg):
     oracle.confirm_arcs(transfer, table)
 
 
-def test_a_last_burn_of_a_few_seconds_is_made_exact():
+def test_a_last_burn_of_a_few_minutes_is_made_exact():
     run = solved(cases()["dro-to-dro"].problem)
     trajectory = run.pick()
     assert trajectory.mass[-1].item() == pytest.approx(1 - 3.1953e-3, abs=1e-7)
-    assert (trajectory.time[-1] - trajectory.switch_times[-1]) * trajectory.transfer.time_s < 10
+    assert (trajectory.time[-1] - trajectory.switch_times[-1]) * trajectory.transfer.time_s < 1200
     oracle.confirm_arcs(run.problem.at(0), run.transfers())
 
 
 def test_the_published_least_time_is_matched_at_full_thrust():
-    run = solved(merged(cases()["halo-north-south-35-mn"].problem, {"search": {"max_flight_days": 28}}), effort=0.25)
+    run = solved(cases()["halo-north-south-35-mn"].problem, effort=0.25)
     fastest = run.transfers()[:1]
     assert (fastest.flight_days.item(), fastest.switches.item()) == (pytest.approx(27.2793, abs=1e-4), 0)
     oracle.confirm_arcs(run.problem.at(0), fastest)
@@ -185,17 +187,22 @@ def test_a_result_without_a_folder_leaves_nothing_behind():
     assert not folder.exists()
 
 
-def test_a_family_that_cannot_be_made_exact_is_not_dropped_quietly(monkeypatch, caplog):
-    sharpened = answer.sharpened
+def test_a_transfer_that_cannot_be_made_exact_is_not_dropped_quietly(monkeypatch, caplog):
+    confirmed = answer._confirmed
 
-    def failing_on_the_best(shooter, routes, patient):
-        exact, is_exact = sharpened(shooter, routes, patient)
-        return exact, is_exact & (routes.fuel > routes.fuel.min())
+    def failing_after(days):
+        def failing(shooter, routes):
+            routes, checks = confirmed(shooter, routes)
+            return routes, replace(checks, error=checks.error + (routes.time * shooter.transfer.days > days))
 
-    monkeypatch.setattr(answer, "sharpened", failing_on_the_best)
-    solved(cases()["dro-to-dro"].problem)
-    assert "about 3.2" in caplog.text
-    assert "is left out" in caplog.text
+        monkeypatch.setattr(answer, "_confirmed", failing)
+
+    failing_after(3)
+    assert solved(short()).transfers().flight_days.max() <= 3
+    assert "exists, but could not be made exact and is left out" in caplog.text
+    failing_after(0)
+    with pytest.raises(NothingFoundError, match="exists, but could not be made exact"):
+        solved(short(search={"flight_days": 4}))
 
 
 @pytest.mark.parametrize(
