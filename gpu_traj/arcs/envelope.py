@@ -9,6 +9,8 @@ _STEP = 4e-3  # of the fuel between two points, which is the most that one who p
 _SAMPLES = 16  # of the cubic between each two points
 _JUST_BEFORE = 1 - 1e-6  # on a flight time, for the point before a jump
 _SAME_CURVE = 2e-5  # two branches that overlap on one curve differ by about this much of their fuel
+_DOUBT = 0.5  # of the distance between the cubic and the line
+_CLOSEST = 2e-4  # of the flight time between two points. Just after its least time a front falls almost vertically
 _SAVING = 1e-7  # the least share of its fuel that a slower transfer must save to be on the front
 
 
@@ -54,13 +56,16 @@ def wanted(points: Points, shortest: float, longest: float, cell: float) -> tupl
     inner = t0[:, None] + (t1 - t0)[:, None] * np.arange(1, _SAMPLES) / _SAMPLES
     grid = np.unique(np.concatenate([inner.ravel(), points.time, _JUST_BEFORE * points.time, [shortest, longest]]))
     grid = grid[(grid >= shortest) & (grid <= longest)]
-    fuel, owner = np.full(len(grid), np.inf), np.full(len(grid), -1)
+    fuel, bid, owner = np.full(len(grid), np.inf), np.full(len(grid), np.inf), np.full(len(grid), -1)
     for chord, (low, high) in enumerate(
         zip(np.searchsorted(grid, t0), np.searchsorted(grid, t1, "right"), strict=True)
     ):
-        cubic = points.between(chords[chord][None], grid[low:high])[0]
-        is_lower = cubic < (1 - _SAME_CURVE) * fuel[low:high]
-        fuel[low:high][is_lower], owner[low:high][is_lower] = cubic[is_lower], chord
+        cubic, line = points.between(chords[chord][None], grid[low:high])
+        # Where two branches overlap on one curve, the one that is known more finely should keep its stretch.
+        doubted = cubic + _DOUBT * np.abs(cubic - line)
+        is_lower = doubted < (1 - _SAME_CURVE) * bid[low:high]
+        for array, value in ((bid, doubted[is_lower]), (fuel, cubic[is_lower]), (owner, chord)):
+            array[low:high][is_lower] = value
     alone = np.searchsorted(grid, points.time).clip(max=len(grid) - 1)  # a point with no neighbour dominates too
     is_lower = (grid[alone] == points.time) & (points.fuel < (1 - TOLERANCE) * fuel[alone])
     fuel[alone[is_lower]], owner[alone[is_lower]] = points.fuel[is_lower], -1
@@ -104,4 +109,5 @@ def _lacking(
     pieces = min(int(np.ceil(np.sqrt(off.max()))), _SAMPLES)  # a line's error goes as the square of its length
     fall = abs(fuel[-1] - fuel[0])
     pieces = max(pieces, int(np.ceil(fall / (_STEP * fuel[-1]))), round(np.sqrt((time[-1] - time[0]) * fall / cell)))
+    pieces = min(pieces, int((time[-1] - time[0]) / (_CLOSEST * time[-1])))
     return sorted({*lacking, *np.linspace(time[0], time[-1], pieces + 1)[1:-1]})

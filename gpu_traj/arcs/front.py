@@ -19,6 +19,7 @@ from gpu_traj.arcs.tracing import duty
 FILLINGS = 5  # rounds of adding points, at most
 _NEAR_FRONT = 0.12  # of the margin for tracing: smoothing shifts the fuel of different families by less than this
 _NEARLY_FULL = 0.85  # a branch whose fastest point burns for this share of its flight may end in a minimum time
+_MOST_DETOURS = 16  # by way of a smooth throttle in one round, since each costs as much as dozens of direct ones
 _IN_TIME = Plan(EXACT, least_stride=0.2, iterations=12, tolerance=TO_EXACT.tolerance)
 
 
@@ -94,6 +95,7 @@ def filled(shooter: Shooter, branches: Branches, asked: Tensor, cell: float) -> 
     for side, smoothly in ((0, False), (1, False), (0, True)):
         if not len(rows):
             break
+        rows = rows[:: len(rows) // _MOST_DETOURS + 1] if smoothly else rows
         start = routes[starts[rows, side]]
         found, outcome = (
             softened(shooter, start, time[rows]) if smoothly else followed(shooter, start, _IN_TIME, time=time[rows])

@@ -17,6 +17,7 @@ from gpu_traj.batch import Batch
 
 GAIN = 1e4  # acceleration for each unit of lambda_v: so high that the throttle never feels its limit
 _ITERATIONS, _PLACE_EVERY = 40, 8
+_GRACE, _FAR_ABOVE = 14, 1.5
 _CONVERGED = 1e-2  # on a step, which is still taken
 _LONGEST_STEP = 0.4
 
@@ -57,8 +58,11 @@ def integral(routes: Routes, values: Tensor) -> Tensor:
     return ((values[:, 1:] + values[:, :-1]) * routes.spans).sum(1) / 2
 
 
-def joined(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
-    """The routes of least energy, under the smoothing of `unlimited`, and which of them converged."""
+def joined(shooter: Shooter, routes: Routes, ceiling: Tensor | None = None) -> tuple[Routes, Tensor]:
+    """The routes of least energy, under the smoothing of `unlimited`, and which of them converged.
+
+    A route is given up if its delta-v is still far above its `ceiling` after the first iterations.
+    """
     parts = shooter.parts
     nodes = torch.zeros_like(routes.nodes)
     nodes[..., parts.state], nodes[..., parts.mass], nodes[..., -1] = routes.nodes[..., parts.state], 1.0, -1.0
@@ -98,6 +102,8 @@ def joined(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
             | (penalty > _HOPELESS_PENALTY * shooter.hardness**3)
             | now.gap_energy.isinf()
         )
+        if ceiling is not None and iteration >= _GRACE * shooter.hardness:
+            is_hopeless |= integral(base, accelerations(base)) > _FAR_ABOVE * ceiling[now.row]
         if (ended := done | is_hopeless).any():
             result, converged[now.row[done]] = result.with_rows(now.row[done], trial[done]), True
             going = (~ended).nonzero()[:, 0]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -22,6 +23,7 @@ _PARENTS = 8  # the most known transfers that one meeting branches from
 _MOST_LIMITED = 24  # routes in a round that are taken on to the true thrust
 _DEAREST_ESTIMATE = 1.7  # over the front's fuel. A route of least energy uses up to half as much again as it will
 _MOST_DUTY = 1.6  # of the estimate; no route that needs more than this share of the engine's time can be limited
+_RETIMED, _RETIMINGS, _RETIMING = 3, 4, 0.12  # routes, the new flight times for each, and their relative spread
 _TRIES = 2  # at limiting one route
 _SHORTEST_SHARE, _BELOW_FASTEST = 0.1, 0.7  # of the longest flight, and of the fastest known: where meetings start
 _NEWS = 0.3  # of the margin: a new family this near the front keeps the search going
@@ -38,6 +40,7 @@ class Search:
     def __post_init__(self) -> None:
         nothing = self.shooter.nothing
         self.families, self.fastest = Families(nothing, nothing.arcs), nothing
+        self._too_fast = nothing  # the last round's routes that came nearest to being within the engine's reach
         self.visits = Visits.of(self.shooter, nothing, unlimited(self.shooter, nothing))
         self.curves = Curves.none(nothing)
         self.rewards, self.tries = (nothing.time.new_zeros(len(sources.SOURCES)) for _ in range(2))
@@ -66,10 +69,14 @@ class Search:
             origins += [index] * len(starts[-1])
             self.tries[index] += 1
 
-        routes, converged = joined(self.shooter, starts[0].joined(*starts[1:]))
+        rough = starts[0].joined(*starts[1:], self._retimed(rng))
+        dearest = _DEAREST_ESTIMATE * least_fuel_within(known.time, known.fuel, rough.time)
+        ceiling = -transfer.exhaust_speed * (-dearest.clamp(max=1)).log1p()
+        routes, converged = joined(self.shooter, rough, ceiling)
         family = self._taken_further(routes[converged], known)
         worth = self._worth(known, family)
-        self.rewards.index_add_(0, torch.tensor(origins, dtype=torch.int64).to(worth.device)[converged], worth)
+        origin = torch.tensor(origins, dtype=torch.int64).to(worth.device)[converged[: len(origins)]]
+        self.rewards.index_add_(0, origin, worth[: len(origin)])
         self.families = self.families.found_again(family)
         return bool(worth.any())
 
@@ -80,6 +87,13 @@ class Search:
         worth = self._worth(known, family)
         self.families = self.families.found_again(family)
         return bool(worth.any())
+
+    def _retimed(self, rng: np.random.Generator) -> Routes:
+        """Starts that feel their way to the narrow band of times in which alone a family may exist."""
+        routes, transfer = self._too_fast, self.shooter.transfer
+        routes = routes[torch.arange(len(routes), device=self.shooter.device).repeat(_RETIMINGS)]
+        time = routes.time * routes.time.new_tensor(np.exp(rng.normal(0, _RETIMING, len(routes))))
+        return replace(routes, time=time)[(time >= transfer.min_shooting_time) & (time <= transfer.max_shooting_time)]
 
     def _taken_further(self, routes: Routes, known: Routes) -> Tensor:
         """Limits the thrust of the promising routes that are new. Returns the family that each route leads to."""
@@ -94,7 +108,8 @@ class Search:
         estimate = -torch.expm1(-delta_v / transfer.exhaust_speed)
         demand = estimate * transfer.exhaust_speed / (transfer.thrust * routes.time)
         twin = first_of(visits.matches(visits)).clamp(max=max(len(routes) - 1, 0))
-        is_open = (twin == torch.arange(len(routes), device=twin.device)) & (family == NOWHERE)
+        is_first = twin == torch.arange(len(routes), device=twin.device)
+        is_open = is_first & (family == NOWHERE)
         is_open &= (earlier.sum(1) < _TRIES) & (demand < _MOST_DUTY)
         is_open &= _excess(known, routes.time, estimate) < _DEAREST_ESTIMATE - 1
         # Among themselves too, for a round in which little is known yet.
@@ -106,6 +121,8 @@ class Search:
         self.families, family[rows[is_found]] = self.families.including(found[is_found])
         if not transfer.has_exact_time:
             self._rescue(found[~is_found & (demand[rows] > 0.5)], known)
+            is_short = (family == NOWHERE) & is_first & (_excess(self.known, routes.time, estimate) == -1)
+            self._too_fast = routes[is_short][demand[is_short].argsort(stable=True)[:_RETIMED]].trimmed()
         self.visits = self.visits.joined(replace(visits, family=family)[rows])
         return torch.maximum(family, family[twin])
 
@@ -140,11 +157,12 @@ class Search:
         tensors = {"rewards": self.rewards, "tries": self.tries, "least_delta_v": self.least_delta_v}
         for name, record in records.items():
             tensors |= prefixed(name, record.tensors())
-        return tensors
+        return tensors | prefixed("too_fast", self._too_fast.tensors())
 
     def restore(self, state: dict[str, Tensor]) -> None:
         self.families, self.curves = Families.of(section(state, "families")), Curves.of(section(state, "curves"))
         self.fastest, self.visits = Routes(**section(state, "fastest")), Visits(**section(state, "visits"))
+        self._too_fast = Routes(**section(state, "too_fast"))
         self.rewards, self.tries, self.least_delta_v = state["rewards"], state["tries"], state["least_delta_v"]
 
 

@@ -33,6 +33,7 @@ _PHASE_STIFFNESS = 1e-7
 _STANDSTILL = 1e-3  # a squared rate below which a node has no direction of flight to slide along
 _LONGEST_SLIDE = 1.0
 _EASY_PACE, _SPIRAL_HARDNESS, _MOST_HARDNESS = 12.0, 1.5, 3.0
+_PLAIN_STEP, _LAUNCH = 0.1, 100.0  # as work
 _COAST = 3.0  # time enough for a turn or so of most orbits
 _WHOLE_FLIGHT_STEPS = 20_000
 
@@ -65,12 +66,23 @@ class Linearised:
         return (self.flown.status == Status.FINE).all(1)
 
 
+@dataclass
+class Work:
+    """A count that grows as the time spent does, but is the same on every machine. Its unit is a step with the STM."""
+
+    done: Tensor | float = 0.0
+
+    def add(self, flown: Flown, stm: bool) -> None:
+        self.done = self.done + (flown.steps.sum() + len(flown)) * (1.0 if stm else _PLAIN_STEP) + _LAUNCH
+
+
 @dataclass(frozen=True)
 class Shooter:
     transfer: Transfer
     engine: Engine
     device: torch.device
     tally: Tally = field(default_factory=Tally)
+    work: Work = field(default_factory=Work)
     is_spatial: bool = False  # gives even a planar problem's nodes all 14 components
     # Routes of one arc. Over many stable turns Newton's method does better so: a small gap at a node shears into a
     # large error of phase, which spoils the derivatives.
@@ -155,6 +167,7 @@ class Shooter:
         starts = starts.expand(*shape, -1).reshape(-1, starts.shape[-1])
         fly = partial(fly_backward, self.engine) if backward else self.engine.fly_arcs
         flown = fly(self.transfer, integrator, starts, spans.reshape(-1), stm, smoothing)
+        self.work.add(flown, stm)
         return Flown(**{name: value.view(*shape, *value.shape[1:]) for name, value in flown.tensors().items()})
 
     def end_state(self, side: int, phase: Tensor) -> tuple[Tensor, Tensor, Tensor]:

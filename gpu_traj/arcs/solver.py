@@ -28,14 +28,15 @@ from gpu_traj.search.population import cheapest_in_bins
 
 log = logging.getLogger(__name__)
 
-# All of these grow with the effort. Work is counted in arcs flown with their STM, so that a seed repeats exactly.
-_LEAST_ROUNDS, _QUIET_ROUNDS, _ROUNDS_FOR_NOTHING, _MOST_ROUNDS = 4, 3, 12, 40
+# All of these grow with the effort. The limit is on `Work` and not on time, so that a seed repeats exactly.
+_LEAST_ROUNDS, _QUIET_ROUNDS, _ROUNDS_FOR_NOTHING, _MOST_ROUNDS = 4, 3, 16, 40
 _RIVAL, _ROUNDS_FOR_A_RIVAL, _MOST_QUIET_ROUNDS = 1.5, 2, 12  # a rival takes less than this times the best fuel
-_MOST_WORK = 2e6
+_MOST_WORK, _SPIRAL_WORK = 1.4e7, 3  # about a minute of one core, and how many times that for a spiral
 TRUSTED_FINDS = 3  # a cheapest family that was found less often than this may well have a cheaper neighbour
 _SHOT_BINS = 8  # spans of flight time, from each of which the cheapest one-piece transfer is taken up
 _MOST_ADOPTED = 32
-_SHOT_WORK = 20  # for each draw and unit of time
+_RESORT_EVERY = 4  # rounds between full tries of single shooting, while nothing is known
+_SHOT_WORK = 150  # for each draw and unit of time
 _SHOT_SHARE, _PROBE_SHARE = 0.25, 0.04  # of the settings' draws, in a round of single shooting
 _MOST_SEEDS, _PASSES, _MOST_TRACINGS = 48, 20, 8
 
@@ -79,9 +80,9 @@ class Solver:
     @property
     def _is_searching(self) -> bool:
         counts, families = self.counts, self.search.families
-        if counts.work >= self._effort * _MOST_WORK * self.search.appetite or counts.rounds >= self._scaled(
-            _MOST_ROUNDS
-        ):
+        if counts.work >= self._effort * _MOST_WORK * self.search.appetite * (
+            _SPIRAL_WORK if self.shooter.is_spiral else 1
+        ) or counts.rounds >= self._scaled(_MOST_ROUNDS):
             return False
         if not len(families.routes):
             return counts.rounds < self._scaled(_ROUNDS_FOR_NOTHING)
@@ -100,7 +101,7 @@ class Solver:
 
     @torch.inference_mode()
     def step(self, index: int, generator: Generator) -> None:
-        counts = self.counts
+        counts, self.shooter.work.done = self.counts, 0.0
         # Tracing early keeps the search from taking more points of one family for news.
         is_due = not self._is_searching or (
             counts.rounds > counts.traced_after and counts.last_news > counts.traced_after
@@ -109,13 +110,14 @@ class Solver:
             self._round(generator)
         else:
             self.trace()
+        counts.work += round(float(self.shooter.work.done))
 
     def _round(self, generator: Generator) -> None:
-        counts, before = self.counts, self.shooter.tally.read()["sensitivity_flights"]
+        counts = self.counts
         is_news = self.search.round(generator)
-        counts.work += self.shooter.tally.read()["sensitivity_flights"] - before
-        if self._shots and (counts.shots or not len(self.search.families.routes)):
-            found, is_last_resort = len(self._shots.found), not len(self.search.families.routes)
+        is_last_resort = not len(self.search.families.routes) and counts.rounds % _RESORT_EVERY == _RESORT_EVERY - 1
+        if self._shots and (counts.shots or is_last_resort):
+            found = len(self._shots.found)
             # Where meetings work, a small try shows whether single shooting has anything to add.
             share = _SHOT_SHARE if is_last_resort or self._shots.ranges or counts.rounds else _PROBE_SHARE
             draws = max(8, math.ceil(share * self._draws))
