@@ -83,9 +83,9 @@ def exact_branches(shooter: Shooter, curves: Curves, family: Tensor) -> Branches
 def filled(shooter: Shooter, branches: Branches, asked: Tensor, cell: float) -> tuple[Branches, Tensor]:
     """Adds the points that the front lacks, unless their times were `asked` for before. Also returns the new times."""
     transfer, points = shooter.transfer, branches.as_points()
-    chords, times = envelope.wanted(points, transfer.min_shooting_time, transfer.max_shooting_time, cell)
+    pairs, times = envelope.wanted(points, transfer.min_shooting_time, transfer.max_shooting_time, cell)
     is_new = ~np.isin(times, asked.cpu().numpy())
-    chords, time = torch.tensor(chords[is_new]).to(shooter.device), torch.tensor(times[is_new]).to(shooter.device)
+    chords, time = torch.tensor(pairs[is_new]).to(shooter.device), torch.tensor(times[is_new]).to(shooter.device)
     routes, branch = branches.points.routes, branches.points.curve[chords[:, 0]]
     # The nearer point is tried first, unless it never coasts: from there the time cannot be set.
     is_second = (routes.time[chords].mean(1) < time) | (duty(shooter, routes[chords[:, 0]]) > 1 - 1e-9)

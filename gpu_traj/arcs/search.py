@@ -25,7 +25,9 @@ _DEAREST_ESTIMATE = 1.7  # over the front's fuel. A route of least energy uses u
 _MOST_DUTY = 1.6  # of the estimate; no route that needs more than this share of the engine's time can be limited
 _RETIMED, _RETIMINGS, _RETIMING = 3, 4, 0.12  # routes, the new flight times for each, and their relative spread
 _TRIES = 2  # at limiting one route
-_SHORTEST_SHARE, _BELOW_FASTEST = 0.1, 0.7  # of the longest flight, and of the fastest known: where meetings start
+# Where meetings start: below the fastest transfer known. If none is, at a share of the longest flight, which is
+# larger once the engine has proved weak.
+_BELOW_FASTEST, _SHORTEST_SHARES = 0.7, (0.1, 0.5)
 _NEWS = 0.3  # of the margin: a new family this near the front keeps the search going
 _GAIN = 2e-3  # of the fuel: what a new family must save to be a gain
 
@@ -56,7 +58,11 @@ class Search:
         """Returns whether a new family turned up near the front."""
         rng, known, transfer = sources.dice(generator), self.known, self.shooter.transfer
         longest = transfer.max_shooting_time
-        shortest = _BELOW_FASTEST * float(known.time.min()) if len(known) else _SHORTEST_SHARE * longest
+        shortest = (
+            _BELOW_FASTEST * float(known.time.min())
+            if len(known)
+            else _SHORTEST_SHARES[bool(len(self._too_fast))] * longest
+        )
         excess = _excess(known, known.time, known.fuel)
         starts, origins = [], []
         for index in sources.chosen(self.rewards, self.tries, _MEETINGS, bool(len(known)), self.shooter.is_spiral, rng):
@@ -153,11 +159,10 @@ class Search:
         return worth
 
     def state(self) -> dict[str, Tensor]:
-        records = {"families": self.families, "fastest": self.fastest, "visits": self.visits, "curves": self.curves}
         tensors = {"rewards": self.rewards, "tries": self.tries, "least_delta_v": self.least_delta_v}
-        for name, record in records.items():
+        for name, record in (("fastest", self.fastest), ("visits", self.visits), ("too_fast", self._too_fast)):
             tensors |= prefixed(name, record.tensors())
-        return tensors | prefixed("too_fast", self._too_fast.tensors())
+        return tensors | prefixed("families", self.families.tensors()) | prefixed("curves", self.curves.tensors())
 
     def restore(self, state: dict[str, Tensor]) -> None:
         self.families, self.curves = Families.of(section(state, "families")), Curves.of(section(state, "curves"))

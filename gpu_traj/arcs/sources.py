@@ -16,7 +16,7 @@ _UNSTEERED = 0.05
 _FUEL_WEIGHTS = (0.5, 3.0)
 _TIMES_IN_AN_OCTAVE = 6  # flight times come from a ladder, so that a family found twice is recognised
 # The share of meetings at the longest flight, where the cheapest transfer usually is; and while none is known.
-_AT_LONGEST = (0.25, 0.5)
+_AT_LONGEST = (0.25, 0.35)
 _PRIOR_REWARD, _PRIOR_TRIES = 1.0, 2.0  # as if every source had been paying before it is first tried
 
 

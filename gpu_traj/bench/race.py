@@ -66,7 +66,8 @@ def race(quick: bool, only: list[str] | None) -> list[dict[str, Any]]:
 
 def _ours(case: Case, problem: Problem, effort: float) -> tuple[History, float]:
     """What `solve` does. After each round, its best transfer is made exact and noted; that time counts too."""
-    device, transfer, history = torch.device("cpu"), problem.at(0.0), []
+    device, transfer = torch.device("cpu"), problem.at(0.0)
+    history: History = []
     settings, width = (
         load_settings({"solve": {"effort": effort}}),
         (4 if transfer.planar else 6) + transfer.free_departure,

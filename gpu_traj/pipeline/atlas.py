@@ -106,10 +106,10 @@ class Atlas:
         """
         context, effort = self.context, self.context.settings.solve.effort
         alphas = context.alphas if stored is None else context.alphas[1:]
-        for before, alpha in pairwise([None, *alphas]):
+        for index, alpha in enumerate(alphas):
             self.solvers[alpha] = solver = Solver(self.shooter(alpha), _LATER_EFFORT * effort, context.appetite)
-            if before is not None:
-                self._carry(before, alpha, "carry families")
+            if index:
+                self._carry(alphas[index - 1], alpha, "carry families")
             elif stored is not None:
                 change = _Change(solver, partial(self._carry_stored, stored, solver))
                 context.checkpoints.run(task_name(alpha, "carry families"), change)

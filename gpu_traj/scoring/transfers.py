@@ -39,4 +39,4 @@ class Transfers(Batch):
             nodes = torch.arange(most, device=part.arcs.device).clamp(max=part.nodes.shape[1] - 1)
             return replace(part, node_times=part.node_times[:, nodes], nodes=part.nodes[:, nodes])
 
-        return Batch.joined(*map(padded, (self, *others)))
+        return Batch.joined(padded(self), *(padded(other) for other in others))

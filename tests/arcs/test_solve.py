@@ -14,10 +14,15 @@ from support import FIXTURES, SHORT, TINY, rows_of
 import gpu_traj
 from gpu_traj import InputError, NothingFoundError, Run, running
 from gpu_traj.arcs import answer, sources, spreading
+from gpu_traj.arcs.finishing import checked, without_idle_coasts
+from gpu_traj.arcs.placing import placed_anew
+from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.arcs.solver import Solver
 from gpu_traj.bench.published import cases
 from gpu_traj.cli import main
+from gpu_traj.engine.fused.engine import FusedEngine
 from gpu_traj.inputs.document import merged, read_toml
+from gpu_traj.pipeline.tabulating import routes_of
 from gpu_traj.problem.loading import BUILT_IN
 
 LEAST = 0.1  # an effort of one round
@@ -136,12 +141,21 @@ def test_an_edited_front_is_never_exported_wrongly(front, tmp_path, name, edit, 
         Run(path.parent).pick()
 
 
-def test_an_early_arrival_counts_once_and_a_shortest_flight_is_kept():
-    table = solved(short(search={"max_flight_days": 9})).transfers()
-    assert (table.delta_v_m_s.diff() < 0).all()
-    later = solved(short(search={"max_flight_days": 9, "min_flight_days": 5})).transfers()
-    assert later.flight_days[0].item() == pytest.approx(5)
-    assert later.delta_v_m_s[-1].item() == pytest.approx(table.delta_v_m_s[-1].item(), rel=1e-5)
+def test_a_shortest_flight_is_kept():
+    table = solved(short(search={"max_flight_days": 6, "min_flight_days": 5})).transfers()
+    assert table.flight_days[[0, -1]].tolist() == pytest.approx([5, 6])
+
+
+def test_a_transfer_that_arrives_early_and_coasts_on_counts_once():
+    problem = short(search={"flight_days": 14})
+    run = solved(problem)
+    shooter = Shooter(replace(run.problem.at(0), min_shooting_time=0.0), FusedEngine(), torch.device("cpu"))
+    routes = placed_anew(shooter, routes_of(shooter, run.transfers()[:1]))
+    cut = without_idle_coasts(shooter, routes)
+    assert cut.time < 0.98 * routes.time
+    assert cut.fuel.item() == pytest.approx(routes.fuel.item(), abs=1e-12)
+    assert checked(shooter, cut).error < 1e-9
+    assert abs(shooter.hamiltonian(cut)) < 1e-9
 
 
 def test_no_arc_goes_below_the_minimum_altitude():

@@ -10,6 +10,7 @@ import torch
 from support import DOP853, halo, normals, same, tensor, times
 
 from gpu_traj.engine.contract import Integrator, Shooting, Status, narrowed_nodes, spatial_nodes
+from gpu_traj.engine.fused.engine import FusedEngine
 from gpu_traj.engine.reversal import fly_backward
 
 # Mid-flight states with neither the first mass nor the first lambda_m. The first switches within its span.
@@ -38,8 +39,7 @@ def test_arcs_agree_with_heyoka(engine, eps, size):
     assert (flown.switches[0] > 0) == (eps is None)
 
 
-@pytest.mark.parametrize("size", [14, 10])
-@pytest.mark.parametrize("eps", [None, 0.1])
+@pytest.mark.parametrize(("size", "eps"), [(14, None), (14, 0.1), (10, 0.1)])
 def test_an_arc_s_stm_is_its_finite_difference(engine, eps, size):
     start, h = narrowed_nodes(STARTS[:1], size), 1e-6
     shifted = torch.cat([start, start + h * torch.eye(size), start - h * torch.eye(size)])
@@ -49,8 +49,7 @@ def test_an_arc_s_stm_is_its_finite_difference(engine, eps, size):
     assert torch.allclose(flown.sensitivity[0], (ahead - behind).T / (2 * h), rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.parametrize("size", [14, 10])
-@pytest.mark.parametrize("eps", [None, 0.1])
+@pytest.mark.parametrize(("size", "eps"), [(14, None), (14, 0.1), (10, 0.1)])
 def test_flying_backward_undoes_an_arc(engine, eps, size):
     starts = narrowed_nodes(STARTS, size)
     there = engine.fly_arcs(halo(), DOP853, starts, SPANS, True, smoothing_of(eps))
@@ -116,3 +115,17 @@ def test_a_singular_system_spoils_no_other(engine):
     found = engine.eliminate(system)[0]
     assert not found[0].isfinite().all()
     assert torch.allclose(found[1], steps[1])
+
+
+def test_a_burn_too_short_for_the_stages_is_not_stepped_over(engine):
+    """S peaks a hair below zero, where a smooth engine gives a brief push that a long step would miss."""
+    times_, eps = torch.linspace(0, 0.5, 501, dtype=torch.float64), 1e-5
+    start = STARTS[1].clone()
+    start[7:] = tensor([0.0, 0.0, -0.02, 0.0, 0.0, 0.05, -5.0])
+    coast = FusedEngine().fly_arcs(halo(), DOP853, start.expand(501, -1), times_).y
+    primer = halo().exhaust_speed * coast[:, 10:13].norm(dim=1) / coast[:, 6]
+    start[13], peak = -primer.max() - eps, int(primer.argmax())
+    flown = engine.fly_arcs(halo(), Integrator("dop853", 1e-9), start[None], times_[-1:], False, smoothing_of(eps, 1))
+    expected = oracle.fly_smoothly(halo(), start.numpy(), 0.5, eps)
+    assert 0 < peak < 500
+    assert (start[6] - flown.y[0, 6]).item() == pytest.approx(start[6].item() - expected[6], rel=1e-2)

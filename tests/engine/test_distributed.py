@@ -6,12 +6,14 @@ import time
 import pytest
 from support import SHORT, TINY, rank_main, started
 
+import gpu_traj
 
-def start_ranks(folder, *extra):
+
+def start_ranks(folder, *extra, command="run"):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    arguments = ["run", str(SHORT), "--out", str(folder), "--settings", str(TINY), "--device", "cpu", *extra]
+    arguments = [command, str(SHORT), "--out", str(folder), "--settings", str(TINY), "--device", "cpu", *extra]
     return [started(rank_main, arguments, rank, port) for rank in range(2)]
 
 
@@ -23,6 +25,17 @@ def test_two_ranks_give_the_samples_of_one(tiny_run, tmp_path):
         assert (tmp_path / "run" / name).read_bytes() == (tiny_run.folder / name).read_bytes()
     (machine,) = json.loads((tmp_path / "run" / "run.json").read_text())["machines"]
     assert machine["ranks"] == 2 * tiny_run.summary["machines"]
+
+
+def test_two_ranks_solve_as_one(tmp_path, no_report):
+    (tmp_path / "brief.toml").write_text(
+        "[solve]\neffort = 0.1\n[objective]\nmin_flight_days = 5\nmax_flight_days = 5.1\n"
+    )
+    for rank in start_ranks(tmp_path / "run", "--settings", str(tmp_path / "brief.toml"), command="solve"):
+        rank.join(120)
+        assert rank.exitcode == 0
+    alone = gpu_traj.solve(SHORT, tmp_path / "alone", settings=[TINY, tmp_path / "brief.toml"], device="cpu")
+    assert (tmp_path / "run" / "nodes.csv").read_bytes() == (alone.folder / "nodes.csv").read_bytes()
 
 
 @pytest.mark.parametrize("victim", [0, 1])
