@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from gpu_traj.formats.names import FRONT, SAMPLES
+from gpu_traj.formats.names import SAMPLES
 from gpu_traj.formats.storage import atomic
 from gpu_traj.pipeline.metrics import hypervolume, trade_points
 from gpu_traj.problem.schema import Box
 from gpu_traj.report.canvas import GREY, ORANGE, labelled, new_figure, save
-from gpu_traj.report.figures import DAYS, DELTA_V, thinned
-from gpu_traj.report.tables import shown
+from gpu_traj.report.figures import DAYS, DELTA_V, thinned, whole_front
+from gpu_traj.report.tables import front_figures, shown
 from gpu_traj.results.run import Run
 from gpu_traj.scoring.solutions import FEASIBLE
 
@@ -41,7 +41,7 @@ def write_comparison(runs: list[Run], table_path: Path, picture_path: Path) -> t
     """Writes the table and the picture, and returns the table as text."""
     if len({run.problem.at(_goal(run)) for run in runs}) > 1:
         log.warning("These runs end on different transfers, so their figures measure different things.")
-    fronts, clouds = [_points(run, FRONT) for run in runs], [_points(run, SAMPLES) for run in runs]
+    fronts, clouds = [_front(run) for run in runs], [_samples(run) for run in runs]
     names = [run.folder.resolve().name for run in runs]
     names = names if len(set(names)) == len(names) else [str(run.folder) for run in runs]
     rows = [_figures(run) for run in runs]
@@ -75,11 +75,15 @@ def write_comparison(runs: list[Run], table_path: Path, picture_path: Path) -> t
 
 def _goal(run: Run) -> float:
     """The alpha that the run set out for, which it may not have reached."""
-    return float(run.summary.get("extended_to", run.problem.has_homotopy))
+    return float(run.summary.get("extended_to", run.summary.get("alpha", run.problem.has_homotopy)))
 
 
-def _points(run: Run, table: str) -> np.ndarray:
-    found = run.table(table).get(_goal(run))
+def _front(run: Run) -> np.ndarray:
+    return whole_front(run, _goal(run)) if _goal(run) in run.alphas else np.zeros((0, 2))
+
+
+def _samples(run: Run) -> np.ndarray:
+    found = run.table(SAMPLES).get(_goal(run))
     return trade_points(run.problem.at(_goal(run)), found[found.within(FEASIBLE)]) if found else np.zeros((0, 2))
 
 
@@ -88,7 +92,7 @@ def _figures(run: Run) -> dict[str, Any]:
     stage, total = run.summary["stages"][-1], run.summary["timings"]["total"]
     found = stage["samples"] if stage["samples"]["count"] else stage["attempts"]
     results = [found[name][key] for name in ("delta_v_m_s", "flight_days") for key in ("mean", "std")]
-    results += [found["within_tolerance"], found["rate"], found["hypervolume"], stage["front"]["hypervolume"]]
+    results += [found["within_tolerance"], found["rate"], found["hypervolume"], front_figures(stage)["hypervolume"]]
     if stage["alpha"] != _goal(run):
         results = [None] * 4 + [0, 0.0, 0.0, 0.0]
     costs = [total["flights"], total["sensitivity_flights"], total["cpu_seconds"]]

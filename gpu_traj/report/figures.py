@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from gpu_traj.homotopy.chains import HISTORY
 from gpu_traj.pipeline.metrics import trade_points
-from gpu_traj.report.canvas import BLUE, GREY, ORANGE, labelled, new_figure
+from gpu_traj.report.canvas import BLUE, FAMILY_COLOURS, GREY, ORANGE, labelled, new_figure
+from gpu_traj.report.transfers import draw_path, figures_of
 from gpu_traj.results.run import Run
 from gpu_traj.scoring.solutions import FEASIBLE
 from gpu_traj.search import act
@@ -25,29 +28,48 @@ def thinned(rows: np.ndarray) -> np.ndarray:
     return rows[:: len(rows) // _MOST_POINTS + 1]
 
 
+def whole_front(run: Run, alpha: float) -> np.ndarray:
+    """[rows, 2]: days and m/s."""
+    table = run.transfers(alpha)
+    return torch.stack([table.flight_days, table.delta_v_m_s], 1).cpu().numpy()
+
+
+def _by_family(axes: Axes, run: Run, title: str) -> None:
+    """The last stage's front. With one flight time for all, its families stand side by side."""
+    points, family = whole_front(run, run.alphas[-1]), run.transfers().family.cpu().numpy()
+    colours = [FAMILY_COLOURS[(number - 1) % len(FAMILY_COLOURS)] if number else ORANGE for number in family]
+    if run.problem.at(run.alphas[-1]).has_exact_time and not run.has_chains:
+        labelled(axes, f"family, at {points[0, 0]:.5g} days", DELTA_V, title).bar(family, points[:, 1], color=colours)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    else:
+        labelled(axes, DAYS, DELTA_V, title).scatter(
+            points[:, 0], points[:, 1], 9, colours, linewidths=0, zorder=3, label="the front, by family"
+        )
+
+
+def front_and_cheapest(run: Run) -> Figure:
+    figure, cheapest = new_figure(11, 4.4), run.pick()
+    front, path = figure.subplots(1, 2)
+    _by_family(front, run, "the least delta-v, coloured by family")
+    draw_path(path, cheapest, 1)
+    path.set_title(f"the cheapest: {figures_of(cheapest)}", fontsize=11)
+    path.legend(frameon=False, fontsize=8)
+    return figure
+
+
 def fronts(run: Run) -> Figure:
     figure, last = new_figure(12, 4.6), run.alphas[-1]
     axes = figure.subplots(1, 1 + (len(run.alphas) > 1), squeeze=False)[0]
-    transfer, samples = run.problem.at(last), run.samples(last)
-    labelled(axes[0], DAYS, DELTA_V, f"alpha = {last:g}")
-    feasible = thinned(trade_points(transfer, samples[samples.within(FEASIBLE)]))
+    samples = run.samples(last)
+    feasible = thinned(trade_points(run.problem.at(last), samples[samples.within(FEASIBLE)]))
     axes[0].plot(*feasible.T, ".", color=GREY, markersize=2, alpha=0.4, label="feasible MCMC samples")
-    axes[0].plot(*trade_points(transfer, run.front(last)).T, ".", color=ORANGE, markersize=4, label="converged front")
+    _by_family(axes[0], run, f"alpha = {last:g}")
     axes[0].legend(frameon=False, markerscale=2.5)
     if len(run.alphas) > 1:
         colours = ScalarMappable(Normalize(min(run.alphas), max(run.alphas)), colormaps["viridis"])
         for alpha in run.alphas:
-            points = trade_points(run.problem.at(alpha), run.front(alpha))
-            axes[1].plot(*points.T, ".", color=colours.to_rgba(np.array(alpha)), markersize=3)
+            axes[1].plot(*whole_front(run, alpha).T, ".", color=colours.to_rgba(np.array(alpha)), markersize=3)
         figure.colorbar(colours, ax=labelled(axes[1], DAYS, DELTA_V, "the front at each alpha"), label="alpha")
-    return figure
-
-
-def hamiltonian(run: Run) -> Figure:
-    figure, transfer, front = new_figure(12, 3), run.problem.at(run.alphas[-1]), run.front()
-    axes = labelled(figure.subplots(), DAYS, "H")
-    axes.axhline(0, color=GREY, linewidth=0.8)
-    axes.plot(front.flight_days(transfer).cpu(), front.hamiltonian(transfer).cpu(), ".", color=BLUE, markersize=3)
     return figure
 
 

@@ -32,15 +32,15 @@ def stage_table(run: Run) -> tuple[list[str], list[list[str]]]:
             f"{stage['alpha']:g}",
             f"{stage['samples']['count']:,}",
             *(shown(stage[kind]["rate"], ".0%") for kind in ("samples", "model_raw", "model_corrected")),
-            f"{_whole_front(stage)['count']:,}",
-            span(_whole_front(stage)["flight_days"]),
-            span(_whole_front(stage)["delta_v_m_s"]),
+            f"{front_figures(stage)['count']:,}",
+            span(front_figures(stage)["flight_days"]),
+            span(front_figures(stage)["delta_v_m_s"]),
         ]
         for stage in sorted(run.summary["stages"], key=lambda stage: stage["alpha"])
     ]
 
 
-def _whole_front(stage: dict[str, Any]) -> dict[str, Any]:
+def front_figures(stage: dict[str, Any]) -> dict[str, Any]:
     """A run of format version 1 has only the transfers that fly in one piece."""
     return dict(stage.get("transfers", stage["front"]))
 
@@ -61,14 +61,14 @@ def family_table(run: Run) -> tuple[list[str], list[list[str]]]:
             span(-transfer.mass_kg * math.expm1(-value / exhaust) for value in family["delta_v_m_s"][::-1]),
             f"{family['finds']:,}",
         ]
-        for family in _whole_front(run.summary["stages"][-1]).get("families", [])
+        for family in front_figures(run.summary["stages"][-1]).get("families", [])
     ]
 
 
 def confidence_line(run: Run) -> str:
     """Says whether the search looks complete. A family that it met only once or twice may have unseen rivals."""
-    families = _whole_front(run.summary["stages"][-1]).get("families", [])
-    if not families:
+    families = front_figures(run.summary["stages"][-1]).get("families", [])
+    if not families or not families[0]["family"]:
         return ""
     finds = min(families, key=lambda family: family["delta_v_m_s"][0])["finds"]
     line = f"The cheapest family was found {'once' if finds == 1 else f'{finds} times'}"
@@ -86,7 +86,7 @@ def cost_line(run: Run) -> str:
     total = run.summary["timings"]["total"]
     line = f"{total['seconds']:,.0f} s for {total['flights'] + total['sensitivity_flights']:,.0f} flights."
     for stage in run.summary["stages"]:
-        front, samples = _whole_front(stage), stage["samples"]
+        front, samples = front_figures(stage), stage["samples"]
         if front["hypervolume"] is not None:
             line += f" Hypervolume at alpha = {stage['alpha']:g}: {front['hypervolume']:.4f} for the converged front"
             line += f", {samples['hypervolume']:.4f} for the feasible samples." if samples["count"] else "."

@@ -14,11 +14,14 @@ from gpu_traj.scoring.trajectory import Trajectory
 
 
 def caption(trajectory: Trajectory) -> str:
+    return f"alpha {trajectory.transfer.alpha:g}, {figures_of(trajectory)}, {len(trajectory.switch_times)} switches"
+
+
+def figures_of(trajectory: Trajectory) -> str:
     transfer, solution = trajectory.transfer, trajectory.solution
     days, delta_v = float(solution.flight_days(transfer)), float(solution.delta_v_m_s(transfer))
     fuel = (1 - float(solution.mass)) * transfer.mass_kg
-    figures = f"{days:.2f} days, {delta_v:.2f} m/s, {fuel:.4g} kg of fuel, {len(trajectory.switch_times)} switches"
-    return f"alpha {transfer.alpha:g}, {figures}"
+    return f"{days:.2f} days, {delta_v:.2f} m/s, {fuel:.4g} kg of fuel"
 
 
 def plot(trajectory: Trajectory, path: str | PathLike[str] | None = None) -> Figure:
@@ -27,7 +30,7 @@ def plot(trajectory: Trajectory, path: str | PathLike[str] | None = None) -> Fig
     figure = new_figure(12, 4.4)
     grid = figure.add_gridspec(2, len(planes) + 1, height_ratios=[1, 2.2])
     for column, axis in enumerate(planes):
-        _path(figure.add_subplot(grid[:, column]), trajectory, axis)
+        draw_path(figure.add_subplot(grid[:, column]), trajectory, axis)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
 
     days = trajectory.time.cpu().numpy() * trajectory.transfer.days
@@ -43,7 +46,7 @@ def plot(trajectory: Trajectory, path: str | PathLike[str] | None = None) -> Fig
     return figure
 
 
-def _path(axes: Axes, trajectory: Trajectory, axis: int) -> None:
+def draw_path(axes: Axes, trajectory: Trajectory, axis: int) -> None:
     """The x-y plane (axis 1) or the x-z plane (axis 2), in thousands of km from the secondary."""
     transfer, scale = trajectory.transfer, trajectory.transfer.distance_km / 1000
     points = scale * (trajectory.state.cpu().numpy() - ballistic.secondary(transfer.mu))[:, [0, axis]]

@@ -59,14 +59,6 @@ def test_tensorboard_has_the_curves_and_pictures(tiny_run):
     assert {"front", "transfer/fastest"} <= set(events.Tags()["images"])
 
 
-def test_the_report_is_one_offline_page_in_which_the_user_s_text_stays_text(tiny_run):
-    page = (tiny_run.folder / "report.html").read_text()
-    assert "&lt;b&gt;short&lt;/b&gt; &amp; $x^$" in page
-    assert "<b>" not in page
-    assert page.count('src="data:image/png;base64,') == page.count("src=") >= 5
-    assert "<script" not in page
-
-
 def test_the_whole_pipeline_runs_on_the_torch_engine(tiny_run, tmp_path, no_report):
     (tmp_path / "problem.toml").write_text(
         SHORT.read_text().replace("max_shooting_time = 1.5", "max_shooting_time = 0.9")

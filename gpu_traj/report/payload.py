@@ -1,0 +1,55 @@
+"""What the report's script needs to show any transfer: its figures, its nodes and its switch times."""
+
+import shlex
+from typing import Any
+
+import torch
+
+from gpu_traj.arcs.shooting import LONG
+from gpu_traj.results.run import Run
+
+_FIGURES = ("transfer", "family", "flight_days", "delta_v_m_s", "final_mass", "switches", "hamiltonian", "optimality")
+_UNITS = (
+    "alpha",
+    "mu",
+    "thrust",
+    "exhaust_speed",
+    "primary_radius",
+    "secondary_radius",
+    "distance_km",
+    "days",
+    "mass_kg",
+)
+
+
+def payload(run: Run) -> dict[str, Any]:
+    return {"folder": shlex.quote(str(run.folder)), "stages": [_stage(run, alpha) for alpha in sorted(run.alphas)]}
+
+
+def _stage(run: Run, alpha: float) -> dict[str, Any]:
+    evaluator, table = run.evaluator(alpha), run.transfers(alpha)
+    transfer, (rows, count) = evaluator.transfer, table.node_times.shape
+    capacity = int(table.switches.max()) + 2 if rows else 0
+    starts, spans = table.nodes[:, :-1].flatten(0, 1), table.node_times.diff().flatten()
+    flown = evaluator.engine.fly_arcs(transfer, LONG, starts, spans, switch_capacity=capacity)
+    at_start = evaluator.engine.fly_arcs(transfer, LONG, starts, torch.zeros_like(spans))
+    columns = (
+        starts.tolist(),
+        spans.tolist(),
+        (at_start.rate[:, 6] < 0).tolist(),
+        flown.switch_times.tolist(),
+        flown.switches.tolist(),
+    )
+    arcs = [
+        {"y": y, "span": span, "on": on, "switches": times[:found]}
+        for y, span, on, times, found in zip(*columns, strict=True)
+    ]
+    periods = transfer.departure_period, transfer.target_period or transfer.fixed_target_period
+    return {name: getattr(transfer, name) for name in _UNITS} | {
+        "orbits": [
+            {"state": state, "period": period}
+            for state, period in zip((transfer.departure, transfer.target), periods, strict=True)
+        ],
+        "figures": {name: getattr(table, name).tolist() for name in _FIGURES},
+        "arcs": [arcs[row * (count - 1) : row * (count - 1) + used] for row, used in enumerate(table.arcs.tolist())],
+    }
