@@ -23,6 +23,8 @@ _CUDA_STATE_BYTES = 16
 class GpuGenerator(torch.Generator):
     """Like CUDA's, it has a state that no CPU generator can take."""
 
+    device = GPU
+
     def get_state(self):
         return torch.cat([super().get_state(), torch.zeros(_CUDA_STATE_BYTES, dtype=torch.uint8)])
 

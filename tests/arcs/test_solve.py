@@ -147,7 +147,7 @@ def test_a_shortest_flight_is_kept():
 
 
 def test_a_transfer_that_arrives_early_and_coasts_on_counts_once():
-    problem = short(search={"flight_days": 14})
+    problem = short(search={"flight_days": 18})
     run = solved(problem)
     shooter = Shooter(replace(run.problem.at(0), min_shooting_time=0.0), FusedEngine(), torch.device("cpu"))
     routes = placed_anew(shooter, routes_of(shooter, run.transfers()[:1]))

@@ -13,6 +13,7 @@ from dressed import CPU, GPU, dressed_as_gpu
 from support import DOP853, SHORT, SHORT_ARCS, TINY, normals, same, tensor, times, titan
 
 import gpu_traj
+from gpu_traj.arcs import sources
 from gpu_traj.cli import commands, main
 from gpu_traj.engine import gpu, trial
 from gpu_traj.engine.contract import Status
@@ -22,6 +23,7 @@ from gpu_traj.engine.fused.engine import FusedEngine
 from gpu_traj.engine.selection import choose_device, choose_engine, choose_machine
 from gpu_traj.engine.target import target_of
 from gpu_traj.errors import InputError
+from gpu_traj.inputs.document import read_toml
 from gpu_traj.pipeline import settings
 
 A100 = cuda.Hardware(108, has_fast_float64=True, has_watchdog=False)
@@ -165,6 +167,17 @@ def test_a_whole_run_keeps_to_cuda_1_and_goes_on_on_the_cpu_with_its_sizes(
         "cpu",
     ]
     assert "will not repeat bit for bit" in caplog.text
+
+
+def test_solve_keeps_to_cuda_1(card, monkeypatch):
+    monkeypatch.setattr(sources, "_PAIRS", 2)
+    monkeypatch.setattr(sources, "_DRAWS", 100)
+    card.hardware = cuda.Hardware(1, has_fast_float64=True, has_watchdog=False)
+    problem = read_toml(SHORT) | {"search": {"max_flight_days": 5.1, "min_flight_days": 5}}
+    run = gpu_traj.solve(problem, device="cuda:1", effort=0.1, settings={"search": {"draws": 50}})
+    assert run.transfers().nodes.device == GPU
+    assert run.pick().time[-1].item() * run.problem.at(0).days == pytest.approx(5.1)
+    oracle.confirm_arcs(run.problem.at(0), run.transfers().to(CPU))
 
 
 def test_doctor_checks_every_variant_on_a_gpu(card, capsys):
