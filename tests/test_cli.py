@@ -12,7 +12,7 @@ from support import ARRIVING, ROOT, SHORT, TINY, rows_of
 
 from gpu_traj import Run
 from gpu_traj.cli import main
-from gpu_traj.inputs.document import merged, read_toml
+from gpu_traj.inputs.document import read_toml
 from gpu_traj.pipeline import settings
 
 
@@ -39,7 +39,7 @@ def test_help_imports_nothing_heavy():
 
 
 def test_the_tutorial_works_as_written(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(settings, "QUICK", merged(read_toml(TINY), {"search": {"draws": 1000}}))  # quicker still
+    monkeypatch.setattr(settings, "QUICK", read_toml(TINY))  # quicker still
     for language, block in re.findall(
         r"```(sh|python)\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text(), re.DOTALL
     ):
@@ -47,8 +47,8 @@ def test_the_tutorial_works_as_written(cli, tmp_path, monkeypatch):
             exec(block, {})
         for line in block.splitlines() if language == "sh" else []:
             assert "\x1b" not in cli(*shlex.split(line)[1:])
-            if " init " in line:  # the template's own transfer needs a real search
-                (tmp_path / "mine.toml").write_text(TINY.with_name("lyapunov-to-dro.toml").read_text())
+            if " init " in line:  # the template's own transfer takes half a minute
+                shutil.copy(SHORT, "mine.toml")
     last, run = rows_of("transfer.csv")[-1], Run("runs/mine")
     assert (
         oracle.distance(run.problem.at(0), np.array([float(last[key]) for key in ("x", "y", "z", "vx", "vy", "vz")]))
