@@ -92,10 +92,13 @@ def filled(shooter: Shooter, branches: Branches, asked: Tensor, cell: float) -> 
     starts = torch.where(is_second[:, None], chords.flip(1), chords)
 
     rows = torch.arange(len(time), device=shooter.device)
+    is_settled = torch.ones_like(rows, dtype=torch.bool)
     for side, smoothly in ((0, False), (1, False), (0, True)):
         if not len(rows):
             break
-        rows = rows[:: len(rows) // _MOST_DETOURS + 1] if smoothly else rows
+        if smoothly:  # the others wait for the next round, when they may have nearer neighbours
+            waiting, rows = rows, rows[:: len(rows) // _MOST_DETOURS + 1]
+            is_settled = is_settled.index_fill(0, waiting, False).index_fill(0, rows, True)
         start = routes[starts[rows, side]]
         found, outcome = (
             softened(shooter, start, time[rows]) if smoothly else followed(shooter, start, _IN_TIME, time=time[rows])
@@ -105,4 +108,4 @@ def filled(shooter: Shooter, branches: Branches, asked: Tensor, cell: float) -> 
             rows = rows[is_found]
             found, is_found = sharpened(shooter, found[is_found])
         branches, rows = branches.including(shooter, found[is_found], branch[rows[is_found]]), rows[~is_found]
-    return branches, time
+    return branches, time[is_settled]
