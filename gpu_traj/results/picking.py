@@ -18,6 +18,7 @@ from gpu_traj.scoring.transfers import Transfers
 
 log = logging.getLogger(__name__)
 
+_DELTA_V_ROUNDING = 1e-9  # a transfer's figure in front.csv and in transfers.csv come from different flights
 _DRIFT = 1e-6  # between a row's figures and its flight; a spreadsheet's fifteen digits stay well inside it
 
 
@@ -44,7 +45,8 @@ def best_row(alpha: float, days: Tensor, delta_v: Tensor, max_days: float | None
         raise InputError("the most days or delta-v should be a positive number")
     if not len(days):
         raise NothingFoundError(f"there is no converged transfer at alpha = {alpha:g} to choose from")
-    allowed = (days <= (max_days or math.inf) * (1 + DAYS_ROUNDING)) & (delta_v <= (max_delta_v or math.inf))
+    allowed = days <= (max_days or math.inf) * (1 + DAYS_ROUNDING)
+    allowed &= delta_v <= (max_delta_v or math.inf) * (1 + _DELTA_V_ROUNDING)
     if not allowed.any():
         raise NothingFoundError(
             f"no transfer at alpha = {alpha:g} is within that limit: "
