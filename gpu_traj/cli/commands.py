@@ -1,5 +1,9 @@
 """One function for each command. Each imports what it needs, so that a light command starts at once."""
 
+import gc
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +31,22 @@ def orbits(out: Path | None, plot: Path | None, **options: Any) -> None:
     list_orbits(out=out, plot=plot, **options)
 
 
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Spares the garbage collector from walking torch's objects again and again, which would take two seconds."""
+    is_first = "torch" not in sys.modules
+    gc.disable()
+    try:
+        yield
+    finally:
+        if is_first:
+            gc.freeze()
+        gc.enable()
+
+
 def solve(problem: str, out: Path | None, **options: Any) -> None:
-    from gpu_traj import solving
+    with _importing():
+        from gpu_traj import solving
     from gpu_traj.cli.tables import print_front
 
     if finished := solving.solve(problem, out or Path("runs") / f"{Path(problem).stem}-front", **options):
@@ -36,7 +54,8 @@ def solve(problem: str, out: Path | None, **options: Any) -> None:
 
 
 def run(problem: str, out: Path | None, **options: Any) -> None:
-    from gpu_traj import running
+    with _importing():
+        from gpu_traj import running
     from gpu_traj.cli.tables import print_run
 
     out = out or Path("runs") / (Path(problem).stem + ("-quick" if options["quick"] else ""))
