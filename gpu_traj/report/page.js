@@ -3,7 +3,7 @@
 
 const BLUE = "#1f6fb2", ORANGE = "#d9541e", GREY = "#8a8f98", GREEN = "#2e8b57";
 const FAMILY_COLOURS = {{ family_colours | tojson }};
-const MOST_IN_GALLERY = 24, NEAR_PRIMARY = 0.7;
+const MOST_IN_GALLERY = 60, NEAR_PRIMARY = 0.7;
 const CONFIG = { responsive: true, displaylogo: false, modeBarButtonsToRemove: ["select2d", "lasso2d", "sendChartToCloud"] };
 const FONT = { family: "system-ui, sans-serif", size: 13 };
 
@@ -112,7 +112,7 @@ function showGallery(stage) {
 function showStage(stage) {
   const layout = (y) => ({ xaxis: abscissa(stage).axis, yaxis: y, font: FONT, hovermode: "closest", margin: { r: 10, t: 25, b: 40 } });
   const ring = { x: [], y: [], mode: "markers", marker: { symbol: "circle-open", size: 20, color: "black" }, hoverinfo: "skip", showlegend: false };
-  Plotly.newPlot("front", [...familyTraces(stage, "delta_v_m_s"), ring], { ...layout(axis("delta-v (m/s)")), showlegend: rowsByFamily(stage).size <= 12, legend: { x: 1, xanchor: "right" } }, CONFIG);
+  Plotly.newPlot("front", [...familyTraces(stage, "delta_v_m_s"), ring], { ...layout(axis("delta-v (m/s)")), showlegend: abscissa(stage).values !== stage.figures.family && rowsByFamily(stage).size <= 12, legend: { x: 1, xanchor: "right" } }, CONFIG);
   byId("front").on("plotly_click", (event) => showTransfer(stage, event.points[0].customdata));
   Plotly.newPlot("hamiltonian", familyTraces(stage, "hamiltonian"), { ...layout(axis("H")), showlegend: false }, CONFIG);
   const costs = stage.figures.delta_v_m_s;

@@ -39,7 +39,7 @@ def browser():
 def wait_for(browser, script):
     from selenium.webdriver.support.wait import WebDriverWait
 
-    return WebDriverWait(browser, 60, 0.05).until(lambda _: browser.execute_script(f"return {script}"))
+    return WebDriverWait(browser, 30, 0.2).until(lambda _: browser.execute_script(f"return {script}"))
 
 
 def opened(browser, folder):
