@@ -54,6 +54,7 @@ class _Counts:
     shots: int = 1  # rounds of single shooting that are still owed
     tracings: int = 0
     traced_after: int = 1  # the round before the last tracing
+    news: int = 0  # rounds in which a good family turned up
 
 
 class Solver:
@@ -80,9 +81,8 @@ class Solver:
     @property
     def _is_searching(self) -> bool:
         counts, families = self.counts, self.search.families
-        if counts.work >= self._effort * _MOST_WORK * self.search.appetite * (
-            _SPIRAL_WORK if self.shooter.is_spiral else 1
-        ) or counts.rounds >= self._scaled(_MOST_ROUNDS):
+        limit = self._effort * _MOST_WORK * self.search.appetite * (_SPIRAL_WORK if self.shooter.is_spiral else 1)
+        if counts.work >= limit or counts.rounds >= self._scaled(_MOST_ROUNDS):
             return False
         if not len(families.routes):
             return counts.rounds < self._scaled(_ROUNDS_FOR_NOTHING)
@@ -106,11 +106,17 @@ class Solver:
         is_due = not self._is_searching or (
             counts.rounds > counts.traced_after and counts.last_news > counts.traced_after
         )
+        was_searching = self._is_searching
         if not (is_due and counts.tracings < _MOST_TRACINGS and len(self._seeds())):
             self._round(generator)
         else:
             self.trace()
         counts.work += round(float(self.shooter.work.done))
+        if self._shots and was_searching and not self._is_searching and counts.news and counts.rounds < counts.planned:
+            log.warning(
+                "The search reached its limit soon after its last new family, so a cheaper one may be hiding. "
+                "A higher effort searches longer."
+            )
 
     def _round(self, generator: Generator) -> None:
         counts = self.counts
@@ -127,7 +133,7 @@ class Solver:
             shots_paid = self.adopt(self._shots.found[found:])
             counts.shots, is_news = int(shots_paid), is_news or shots_paid
             counts.work += draws * math.ceil(_SHOT_WORK * self.shooter.transfer.max_shooting_time)
-        counts.rounds += 1
+        counts.rounds, counts.news = counts.rounds + 1, counts.news + is_news
         counts.last_news = counts.rounds if is_news else counts.last_news
         counts.planned = max(counts.planned, counts.last_news + self._patience())
         if is_news:
@@ -141,11 +147,12 @@ class Solver:
             )
 
     def _patience(self) -> int:
-        """Rounds to go on for after news. Where many families have turned up at one flight time, more are hiding."""
+        """Rounds to go on for after news. Where there has been much, or one flight time has many families, more hide."""
         routes = self.search.families.routes
         is_rival = routes.fuel < _RIVAL * least_fuel_within(routes.time, routes.fuel, routes.time)
         rivals = int(routes.time[is_rival].unique(return_counts=True)[1].max()) if is_rival.any() else 0
-        return self._scaled(max(_QUIET_ROUNDS, min(_ROUNDS_FOR_A_RIVAL * rivals, _MOST_QUIET_ROUNDS)))
+        rounds = max(_ROUNDS_FOR_A_RIVAL * rivals, _QUIET_ROUNDS * self.counts.news)
+        return self._scaled(max(_QUIET_ROUNDS, min(rounds, _MOST_QUIET_ROUNDS)))
 
     def adopt(self, solutions: Solutions) -> bool:
         """Takes up the best of some converged one-piece transfers. Returns whether any is of a new, good family."""
