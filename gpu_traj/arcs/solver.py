@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 _LEAST_ROUNDS, _QUIET_ROUNDS, _ROUNDS_FOR_NOTHING, _MOST_ROUNDS = 4, 3, 16, 40
 _RIVAL, _ROUNDS_FOR_A_RIVAL, _MOST_QUIET_ROUNDS = 1.5, 2, 12  # a rival takes less than this times the best fuel
 _MOST_WORK, _SPIRAL_WORK = 1.4e7, 3  # about a minute of one core, and how many times that for a spiral
+_LEAP = 0.03  # of the least fuel known
 TRUSTED_FINDS = 3  # a cheapest family that was found less often than this may well have a cheaper neighbour
 _SHOT_BINS = 8  # spans of flight time, from each of which the cheapest one-piece transfer is taken up
 _MOST_ADOPTED = 32
@@ -54,7 +55,7 @@ class _Counts:
     shots: int = 1  # rounds of single shooting that are still owed
     tracings: int = 0
     traced_after: int = 1  # the round before the last tracing
-    news: int = 0  # rounds in which a good family turned up
+    leaps: int = 0  # rounds in which the least fuel fell by a leap
 
 
 class Solver:
@@ -112,14 +113,14 @@ class Solver:
         else:
             self.trace()
         counts.work += round(float(self.shooter.work.done))
-        if self._shots and was_searching and not self._is_searching and counts.news and counts.rounds < counts.planned:
+        if self._shots and was_searching and not self._is_searching and counts.leaps and counts.rounds < counts.planned:
             log.warning(
                 "The search reached its limit soon after its last new family, so a cheaper one may be hiding. "
                 "A higher effort searches longer."
             )
 
     def _round(self, generator: Generator) -> None:
-        counts = self.counts
+        counts, before = self.counts, self._least_fuel
         is_news = self.search.round(generator)
         is_last_resort = not len(self.search.families.routes) and counts.rounds % _RESORT_EVERY == _RESORT_EVERY - 1
         if self._shots and (counts.shots or is_last_resort):
@@ -133,25 +134,28 @@ class Solver:
             shots_paid = self.adopt(self._shots.found[found:])
             counts.shots, is_news = int(shots_paid), is_news or shots_paid
             counts.work += draws * math.ceil(_SHOT_WORK * self.shooter.transfer.max_shooting_time)
-        counts.rounds, counts.news = counts.rounds + 1, counts.news + is_news
+        counts.rounds, counts.leaps = counts.rounds + 1, counts.leaps + (self._least_fuel < (1 - _LEAP) * before)
         counts.last_news = counts.rounds if is_news else counts.last_news
         counts.planned = max(counts.planned, counts.last_news + self._patience())
         if is_news:
-            known, transfer = self.search.known, self.shooter.transfer
-            cheapest = float(known.fuel.min()) * transfer.mass_kg if len(known) else math.nan
+            transfer = self.shooter.transfer
             log.info(
                 "alpha %g, round %d: new families; the cheapest so far takes about %.4g kg.",
                 transfer.alpha,
                 counts.rounds,
-                cheapest,
+                self._least_fuel * transfer.mass_kg,
             )
 
+    @property
+    def _least_fuel(self) -> float:
+        return min(self.search.known.fuel.tolist(), default=math.inf)
+
     def _patience(self) -> int:
-        """Rounds to go on for after news. Where there has been much, or one flight time has many families, more hide."""
+        """Rounds to go on for after news. After many leaps, or with many families at one flight time, more are hiding."""
         routes = self.search.families.routes
         is_rival = routes.fuel < _RIVAL * least_fuel_within(routes.time, routes.fuel, routes.time)
         rivals = int(routes.time[is_rival].unique(return_counts=True)[1].max()) if is_rival.any() else 0
-        rounds = max(_ROUNDS_FOR_A_RIVAL * rivals, _QUIET_ROUNDS * self.counts.news)
+        rounds = max(_ROUNDS_FOR_A_RIVAL * rivals, _QUIET_ROUNDS * self.counts.leaps)
         return self._scaled(max(_QUIET_ROUNDS, min(rounds, _MOST_QUIET_ROUNDS)))
 
     def adopt(self, solutions: Solutions) -> bool:
