@@ -8,7 +8,8 @@ import torch
 from gpu_traj.arcs.shooting import LONG
 from gpu_traj.results.run import Run
 
-_FIGURES = ("transfer", "family", "flight_days", "delta_v_m_s", "final_mass", "switches", "hamiltonian", "optimality")
+_FIGURES = ("transfer", "family", "flight_days", "delta_v_m_s", "final_mass", "switches", "hamiltonian")
+_DIGITS = 9  # of a node. No stored arc grows that rounding to a pixel, and the page is half the size
 _UNITS = (
     "alpha",
     "mu",
@@ -34,7 +35,7 @@ def _stage(run: Run, alpha: float) -> dict[str, Any]:
     flown = evaluator.engine.fly_arcs(transfer, LONG, starts, spans, switch_capacity=capacity)
     at_start = evaluator.engine.fly_arcs(transfer, LONG, starts, torch.zeros_like(spans))
     columns = (
-        starts.tolist(),
+        [[float(f"{value:.{_DIGITS}g}") for value in y] for y in starts.tolist()],
         spans.tolist(),
         (at_start.rate[:, 6] < 0).tolist(),
         flown.switch_times.tolist(),
