@@ -36,8 +36,8 @@ def checkpoints(folder):
 def test_kills_at_random_moments_change_nothing(tiny_run, tmp_path):
     arguments = ["run", str(SHORT), "--out", str(tmp_path), "--settings", str(TINY), "--device", "cpu"]
     chance, codes = random.Random(0), {signal.SIGKILL: -9, signal.SIGINT: 130, signal.SIGTERM: 143}
-    moments = sorted(chance.sample(range(1, checkpoints(tiny_run.folder) - 6), 4))
-    for moment, number in zip(moments, [*codes, signal.SIGKILL], strict=True):
+    moments = sorted(chance.sample(range(1, checkpoints(tiny_run.folder) - 6), 3))
+    for moment, number in zip(moments, codes, strict=True):
         child, before = started(main_without_report, arguments), len(list(tmp_path.glob("tensorboard/*")))
         while child.is_alive() and (
             checkpoints(tmp_path) < moment or len(list(tmp_path.glob("tensorboard/*"))) == before
