@@ -151,7 +151,7 @@ class Solver:
         return min(self.search.known.fuel.tolist(), default=math.inf)
 
     def _patience(self) -> int:
-        """Rounds to go on for after news. After many leaps, or with many families at one flight time, more are hiding."""
+        """Rounds to go on for after news. After many leaps, or with many families at one time, more are hiding."""
         routes = self.search.families.routes
         is_rival = routes.fuel < _RIVAL * least_fuel_within(routes.time, routes.fuel, routes.time)
         rivals = int(routes.time[is_rival].unique(return_counts=True)[1].max()) if is_rival.any() else 0
