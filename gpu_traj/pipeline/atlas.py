@@ -87,7 +87,8 @@ class Atlas:
 
     def trace_from(self, alpha: float, known: Solutions) -> None:
         """Finds the front of a tame problem's stage, from transfers that are known there."""
-        shooter, cells = replace(self.shooter(alpha), is_tame=True), _CELLS if self.context.box(alpha) else 0
+        is_dense = self.context.box(alpha) and self.context.settings.solve.effort >= 1
+        shooter, cells = replace(self.shooter(alpha), is_tame=True), _CELLS if is_dense else 0
         known = in_plane(known) if shooter.transfer.planar else known
         tensors = self.context.checkpoints.once(
             task_name(alpha, "spread"), lambda rng: tame_answer(shooter, known, cells, rng).tensors()

@@ -164,7 +164,8 @@ class WholeRun:
         front = context.checkpoints.solutions(
             task_name(alpha, "confirm"), lambda _: confirmed_front(context.evaluator(alpha), archive)
         )
-        if self._traces and self._atlas.is_tame:
+        # Tracing every stage of a slow spiral would double a quick run.
+        if self._traces and self._atlas.is_tame and (not later or context.settings.solve.effort >= 1):
             self._atlas.trace_from(alpha, front)
         self._atlas.learn(alpha, front)
         front = front_of(front.joined(self._atlas.one_piece(alpha)))
