@@ -9,7 +9,7 @@ from gpu_traj.arcs.shooting import LONG
 from gpu_traj.results.run import Run
 
 _FIGURES = ("transfer", "family", "flight_days", "delta_v_m_s", "final_mass", "switches", "hamiltonian")
-_DIGITS = 9  # of a node. No stored arc grows that rounding to a pixel, and the page is half the size
+_DIGITS = 9  # of nodes and switches. No stored arc grows that rounding to a pixel, and the page is half the size
 _UNITS = (
     "alpha",
     "mu",
@@ -27,6 +27,10 @@ def payload(run: Run) -> dict[str, Any]:
     return {"folder": shlex.quote(str(run.folder)), "stages": [_stage(run, alpha) for alpha in sorted(run.alphas)]}
 
 
+def _rounded(values: list[float]) -> list[float]:
+    return [float(f"{value:.{_DIGITS}g}") for value in values]
+
+
 def _stage(run: Run, alpha: float) -> dict[str, Any]:
     evaluator, table = run.evaluator(alpha), run.transfers(alpha)
     transfer, (rows, count) = evaluator.transfer, table.node_times.shape
@@ -35,14 +39,14 @@ def _stage(run: Run, alpha: float) -> dict[str, Any]:
     flown = evaluator.engine.fly_arcs(transfer, LONG, starts, spans, switch_capacity=capacity)
     at_start = evaluator.engine.fly_arcs(transfer, LONG, starts, torch.zeros_like(spans))
     columns = (
-        [[float(f"{value:.{_DIGITS}g}") for value in y] for y in starts.tolist()],
+        [_rounded(y) for y in starts.tolist()],
         spans.tolist(),
         (at_start.rate[:, 6] < 0).tolist(),
         flown.switch_times.tolist(),
         flown.switches.tolist(),
     )
     arcs = [
-        {"y": y, "span": span, "on": on, "switches": times[:found]}
+        {"y": y, "span": span, "on": on, "switches": _rounded(times[:found])}
         for y, span, on, times, found in zip(*columns, strict=True)
     ]
     periods = transfer.departure_period, transfer.target_period or transfer.fixed_target_period

@@ -73,12 +73,15 @@ def confidence_line(run: Run) -> str:
     finds = min(families, key=lambda family: family["delta_v_m_s"][0])["finds"]
     line = f"The cheapest family was found {'once' if finds == 1 else f'{finds} times'}"
     rare = sum(family["finds"] < TRUSTED_FINDS for family in families)
-    if not run.problem.at(run.alphas[-1]).has_exact_time and len(families) > 1:
+    if is_varied := not run.problem.at(run.alphas[-1]).has_exact_time and len(families) > 1:
         line += f", and {len(families) - rare} of the front's {len(families)} families at least {TRUSTED_FINDS} times"
     elif finds >= TRUSTED_FINDS:
         rare = 0
+    longer = f"search longer, with --effort {3 * run.settings.solve.effort:g}"
     if rare:
-        return f"{line}, so there may be better ones: search longer, with --effort {3 * run.settings.solve.effort:g}."
+        return f"{line}, so there may be better ones: {longer}."
+    if is_varied:
+        return f"{line}. A front of several families can still hide a rare one at its slow end; to look, {longer}."
     return f"{line}, so a longer search is unlikely to pay."
 
 
