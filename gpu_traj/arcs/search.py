@@ -28,6 +28,7 @@ _TRIES = 2  # at limiting one route
 # Where meetings start: below the fastest transfer known. If none is, at a share of the longest flight, which is
 # larger once the engine has proved weak.
 _BELOW_FASTEST, _SHORTEST_SHARES = 0.7, (0.1, 0.5)
+_SLOW = 0.7  # of the longest flight
 _NEWS = 0.3  # of the margin: a new family this near the front keeps the search going
 _GAIN = 2e-3  # of the fuel: what a new family must save to be a gain
 
@@ -54,8 +55,8 @@ class Search:
         routes, transfer = self.families.routes.joined(self.curves.routes), self.shooter.transfer
         return routes[(routes.time >= transfer.min_shooting_time) & (routes.time <= transfer.max_shooting_time)]
 
-    def round(self, generator: Generator) -> bool:
-        """Returns whether a new family turned up near the front."""
+    def round(self, generator: Generator, is_slow: bool = False) -> bool:
+        """Returns whether a new family turned up near the front. With `is_slow` it looks only at long flights."""
         rng, known, transfer = sources.dice(generator), self.known, self.shooter.transfer
         longest = transfer.max_shooting_time
         shortest = (
@@ -63,6 +64,7 @@ class Search:
             if len(known)
             else _SHORTEST_SHARES[bool(len(self._too_fast))] * longest
         )
+        shortest = max(shortest, is_slow * _SLOW * longest)
         excess = _excess(known, known.time, known.fuel)
         starts, origins = [], []
         for index in sources.chosen(self.rewards, self.tries, _MEETINGS, bool(len(known)), self.shooter.is_spiral, rng):

@@ -32,7 +32,8 @@ log = logging.getLogger(__name__)
 _LEAST_ROUNDS, _QUIET_ROUNDS, _ROUNDS_FOR_NOTHING, _MOST_ROUNDS = 4, 3, 16, 40
 _RIVAL, _ROUNDS_FOR_A_RIVAL, _MOST_QUIET_ROUNDS = 1.5, 2, 12  # a rival takes less than this times the best fuel
 _MOST_WORK, _SPIRAL_WORK = 1.4e7, 3  # about a minute of one core, and how many times that for a spiral
-_LEAP = 0.03  # of the least fuel known
+# The first transfer counts as a leap. A second shows that cheap families are rare, and those lie at the slow end.
+_LEAP, _AFTER_A_LEAP, _WHOLE_EVERY = 0.03, 20, 4  # of the least fuel; quiet rounds; rounds between those at all times
 TRUSTED_FINDS = 3  # a cheapest family that was found less often than this may well have a cheaper neighbour
 _SHOT_BINS = 8  # spans of flight time, from each of which the cheapest one-piece transfer is taken up
 _MOST_ADOPTED = 32
@@ -121,7 +122,7 @@ class Solver:
 
     def _round(self, generator: Generator) -> None:
         counts, before = self.counts, self._least_fuel
-        is_news = self.search.round(generator)
+        is_news = self.search.round(generator, is_slow=counts.leaps > 1 and counts.rounds % _WHOLE_EVERY > 0)
         is_last_resort = not len(self.search.families.routes) and counts.rounds % _RESORT_EVERY == _RESORT_EVERY - 1
         if self._shots and (counts.shots or is_last_resort):
             found = len(self._shots.found)
@@ -151,12 +152,12 @@ class Solver:
         return min(self.search.known.fuel.tolist(), default=math.inf)
 
     def _patience(self) -> int:
-        """Rounds to go on for after news. After many leaps, or with many families at one time, more are hiding."""
+        """Rounds to go on for after news. After a second leap, or with many families at one time, more are hiding."""
         routes = self.search.families.routes
         is_rival = routes.fuel < _RIVAL * least_fuel_within(routes.time, routes.fuel, routes.time)
         rivals = int(routes.time[is_rival].unique(return_counts=True)[1].max()) if is_rival.any() else 0
-        rounds = max(_ROUNDS_FOR_A_RIVAL * rivals, _QUIET_ROUNDS * self.counts.leaps)
-        return self._scaled(max(_QUIET_ROUNDS, min(rounds, _MOST_QUIET_ROUNDS)))
+        rounds = max(_QUIET_ROUNDS, min(_ROUNDS_FOR_A_RIVAL * rivals, _MOST_QUIET_ROUNDS))
+        return self._scaled(_AFTER_A_LEAP if self.counts.leaps > 1 else rounds)
 
     def adopt(self, solutions: Solutions) -> bool:
         """Takes up the best of some converged one-piece transfers. Returns whether any is of a new, good family."""
