@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 # All of these grow with the effort. The limit is on `Work` and not on time, so that a seed repeats exactly.
 _LEAST_ROUNDS, _QUIET_ROUNDS, _ROUNDS_FOR_NOTHING, _MOST_ROUNDS = 4, 3, 16, 40
 _RIVAL, _ROUNDS_FOR_A_RIVAL, _MOST_QUIET_ROUNDS = 1.5, 2, 12  # a rival takes less than this times the best fuel
-_MOST_WORK, _SPIRAL_WORK = 1.4e7, 3  # about a minute of one core, and how many times that for a spiral
+_MOST_WORK, _SPIRAL_WORK = 1.25e7, 3  # about a minute of one core, and how many times that for a spiral
 # The first transfer counts as a leap. A second shows that cheap families are rare, and those lie at the slow end.
 _LEAP, _AFTER_A_LEAP, _WHOLE_EVERY = 0.03, 20, 4  # of the least fuel; quiet rounds; rounds between those at all times
 TRUSTED_FINDS = 3  # a cheapest family that was found less often than this may well have a cheaper neighbour
