@@ -158,11 +158,11 @@ def test_any_costate_gives_a_sane_result_and_leaves_its_neighbour_alone(values):
 
 def test_an_interrupt_reaches_the_caller_from_inside_the_kernel():
     costates = tensor([ARRIVING[0][0]]).repeat(200_000, 1)  # minutes of work
-    threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
     launched = []
 
     def launch(variant, job, device):
         launched.append(job)
+        threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
         cpu.launch(variant, job, device)
 
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
