@@ -14,6 +14,7 @@ from gpu_traj.engine.selection import choose_engine
 from gpu_traj.errors import InputError
 from gpu_traj.limits import LONGEST_TIME, MOST_ROWS, MOST_STEPS
 from gpu_traj.problem import Problem, Transfer
+from gpu_traj.scoring.adjoint import gradient_of
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import Solutions
 from gpu_traj.search.confirmation import solved
@@ -90,8 +91,8 @@ def evaluate(
     rows = as_costates(transfer, costates)
     integrator = _integrator(method, tolerance, max_step, max_steps, None)
     evaluator = Evaluator(transfer, choose_engine(engine, rows.device), integrator, checked_weights(kappa1, kappa2))
-    best = evaluator.screen(rows)
-    slope = evaluator.gradient(evaluator.arrival(best)) if gradient else None
+    best, ends = evaluator.screen_with_ends(rows)
+    slope = gradient_of(evaluator, best, ends) if gradient else None
     return Score(best.objective, best.error, best.shooting_time, best.coast_time, slope, best.status)
 
 

@@ -1,6 +1,6 @@
 """Records of tensors that are indexed, merged and joined row by row."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
@@ -12,10 +12,10 @@ class Batch:
     """A record whose tensors all have one row for each trajectory."""
 
     def tensors(self) -> dict[str, Tensor]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return dict(vars(self))
 
     def __len__(self) -> int:
-        return len(next(iter(self.tensors().values())))
+        return next(iter(vars(self).values())).shape[0]
 
     def __getitem__(self, rows: Any) -> Self:
         return type(self)(**{name: value[rows] for name, value in self.tensors().items()})

@@ -23,6 +23,7 @@ class DenseStep {
     point[0] = y;
     rates<D>(job, y, thrust, k[0]);
     run_stages<Tableau, kStages, D>(job, h, thrust, point, k, field);
+    end_ = point[kLast];
     for (int i = 0; i < 2 * D; ++i) {
       term_[0][i] = y[i];
       term_[1][i] = point[kLast][i] - y[i];
@@ -35,6 +36,8 @@ class DenseStep {
       for (int i = 0; i < 2 * D; ++i) term_[4 + row][i] = h * sum[i];
     });
   }
+
+  const State<double, D>& end() const { return end_; }
 
   // Derivatives are with respect to theta.
   CurvePoint<double, D> at(double theta) const {
@@ -53,6 +56,7 @@ class DenseStep {
  private:
   static constexpr int kTerms = 4 + Tableau::dense_terms;
   Vector<double, 2 * D> term_[kTerms];
+  State<double, D> end_;
 };
 
 }  // namespace gpu_traj

@@ -27,10 +27,10 @@ struct Job {
   Int* switches;           // [rows]
   Int* steps;              // [rows], rejected ones included
 
-  // Propagation only.
-  Int columns;  // 0, the costates (4 or 6), those and the departure phase (5 or 7), or 14 for the whole STM
+  // Propagation only, but for y.
+  Int columns;  // 0, a seed, the costates (4 or 6), those and the departure phase (5 or 7), or 14 for the whole STM
   Int switch_capacity;
-  double* y;             // [rows, 14]
+  double* y;             // [rows, 14]: at the end, or at screening's best point if there is one
   double* rate;          // [rows, 14]
   double* sensitivity;   // [rows, 14, columns], zeroed by the caller
   double* switch_times;  // [rows, switch_capacity]
@@ -39,6 +39,7 @@ struct Job {
   // Beside costates, `starts` is null, or gives each row a point of the departure orbit in place of `departure`.
   const double* starts;     // [rows, 4D + 2] for arcs, [rows, 6] beside costates
   const double* smoothing;  // [rows, 3]: eps, and the shares of the thrust and of the mass flow
+  const double* seeds;      // [rows, 4D + 2], or null: the small change that the only column starts as
 
   // Elimination only, with n = 4D + 2 and N = most_arcs.
   Int most_arcs;

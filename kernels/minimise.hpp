@@ -19,7 +19,7 @@ struct Score {
   double step_end;
 };
 
-inline Score no_score() { return {infinity(), infinity(), not_a_number(), not_a_number(), not_a_number(), 0, 0.0}; }
+inline Score no_score() { return {infinity(), infinity(), not_a_number(), not_a_number(), not_a_number(), 0, -1.0}; }
 
 // The part of the objective that only grows: kappa1 (fuel + kappa2 time).
 template <class Real>

@@ -23,6 +23,7 @@ class Propagating {
       for (int i = 0; i < L::size; ++i) column_[c][i] = select(1u << lane, filled<Real>(i == moved), column_[c][i]);
     }
     if (job_.columns == kPhase + 1) start_phase(now, lane);
+    for (int i = 0; job_.seeds && i < L::size; ++i) set(column_[0][i], lane, job_.seeds[L::size * now.row[lane] + i]);
   }
 
   unsigned stepped(const Now& now, unsigned accepted) {

@@ -102,6 +102,9 @@ class Screening {
     score[2] = best.shooting_time;
     score[3] = best.coast_time;
     score[4] = best.mass;
+    if (!is_finite(best.objective)) return;
+    const State<double, D> y = list_[lane].best_point(job_);
+    for (int i = 0; i < L::size; ++i) job_.y[14 * row + L::spatial_index(i)] = y[i] + (i == 0 ? 1.0 - job_.mu : 0.0);
   }
 
  private:

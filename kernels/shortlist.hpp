@@ -34,7 +34,9 @@ class Shortlist {
       int next = 0;
       for (int i = 1; i < count_; ++i) next = steps_[i].bound < steps_[next].bound ? i : next;
       if (steps_[next].bound > ceiling) break;
+      const double before = best_.step_end;
       minimise<Tableau, D>(job, steps_[next], best_);
+      if (best_.step_end != before) best_step_ = steps_[next];
       if (job.prune) ceiling = smaller(best_.objective, ceiling);
       steps_[next] = steps_[count_ - 1];
     }
@@ -42,8 +44,15 @@ class Shortlist {
     return best_;
   }
 
+  // The whole of y at the best point, which must exist, by a step that ends there.
+  State<double, D> best_point(const Job& job) const {
+    const Candidate<D>& step = best_step_;
+    return DenseStep<Tableau, D>(job, step.y, best_.shooting_time - step.time, step.thrust).end();
+  }
+
  private:
   Score best_;
+  Candidate<D> best_step_;
   Candidate<D> steps_[Capacity];
   int count_;
 };

@@ -28,7 +28,10 @@ def fastest(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
     """
     primer = routes.nodes[..., routes.parts.primer].norm(dim=2)
     mean = shooter.transfer.exhaust_speed * (primer[:, :-1] * routes.shares).sum(1)
-    routes, plan = scaled(routes, _HUGE / mean), Plan(shooter.rough, 0.3, least_stride=0.01, iterations=45)
+    routes, plan = (
+        scaled(routes, _HUGE / mean),
+        Plan(shooter.rough, 0.3, least_stride=0.01, iterations=round(45 * shooter.hardness)),
+    )
     routes, outcome = followed(shooter, routes, plan, time=partial(_same_size, shooter))
     rows = (outcome == Outcome.CONVERGED).nonzero()[:, 0]
     routes, outcome = followed(shooter, placed(shooter, routes[rows]), TO_EXACT, time=partial(_same_size, shooter))

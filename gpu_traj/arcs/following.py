@@ -13,6 +13,7 @@ from torch import Tensor
 
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.shooting import Closing, Linearised, Shooter, length, metric
+from gpu_traj.arcs.sliding import slid
 from gpu_traj.batch import Batch
 from gpu_traj.engine.contract import Integrator
 
@@ -108,13 +109,13 @@ def followed(
         size = length(step, metric(shooter, here.routes))
         # Sliding differs from adding only to second order, so it is not worth its flights once all are near.
         is_far = bool(((size > ON_PATH) & (size < _TOO_FAR)).any())
-        stepped = shooter.slid(here.routes, step, plan.integrator, blend) if is_far else here.routes.moved(step)
+        moved = slid(shooter, here.routes, step, plan.integrator, blend) if is_far else here.routes.moved(step)
 
         tolerance = torch.where(share == 1, plan.tolerance, ON_PATH)
         if blend is not None:
             tolerance = tolerance.minimum(_OF_EPS * blend[:, 0])
         arrived, lost, factor = verdict(size, now.last_size, now.tries, tolerance)
-        before, anchor = anchor.where(arrived, before), stepped.where(arrived, anchor)
+        before, anchor = anchor.where(arrived, before), moved.where(arrived, anchor)
         taken = share - now.reached
         now = replace(
             now,
@@ -129,7 +130,7 @@ def followed(
         if plan.is_sharpening and smoothing:
             decay = _EPS_POWER * (smoothing[0] / smoothing[1])[now.row, 0].log()
             ahead = -torch.expm1(-decay * onward) / torch.expm1(decay * now.behind)
-        trial = anchor.moved(anchor.since(before), ahead).where(arrived | lost, stepped)
+        trial = anchor.moved(anchor.since(before), ahead).where(arrived | lost, moved)
 
         done = arrived & (share == 1)
         if (ended := done | (lost & (now.stride < plan.least_stride))).any():

@@ -13,6 +13,7 @@ from torch import Tensor
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Move, Routes
 from gpu_traj.arcs.shooting import Closing, Linearised, Shooter, length, metric
+from gpu_traj.arcs.sliding import slid
 from gpu_traj.batch import Batch
 
 GAIN = 1e4  # acceleration for each unit of lambda_v: so high that the throttle never feels its limit
@@ -92,7 +93,7 @@ def joined(shooter: Shooter, routes: Routes, ceiling: Tensor | None = None) -> t
         if iteration > 1:  # until then the costates are still growing from nothing
             step = step.times((_LONGEST_STEP / size).clamp(max=1) * torch.where(is_uphill, _UPHILL_SHARE, 1.0))
         retreat = base.moved(trial.since(base), torch.full_like(size, _RETREAT))
-        trial = shooter.slid(here.routes, step, shooter.rough, smoothing).where(is_good, retreat)
+        trial = slid(shooter, here.routes, step, shooter.rough, smoothing).where(is_good, retreat)
         base = here.routes.where(is_good, base)
         now = _Progress(now.row, penalty, torch.where(is_good, gaps, now.gap_energy), (now.retreats + 1) * ~is_good)
 
@@ -129,4 +130,4 @@ def _step(shooter: Shooter, here: Linearised, penalty: Tensor, energy: Tensor) -
     stm[..., parts.costates, parts.state] *= curvature[:, None, None, None]
     weight = penalty[:, None] / (GAIN * shooter.scale**2) * routes.shares
     stm[..., parts.state].addcmul_(weight[..., None, None], stm[..., parts.costates], value=-1)
-    return shooter.step(here, Closing.at_time(routes, routes.time), _PHASE_PENALTY * weight[:, 0])
+    return shooter.step_in_time(here, Closing.at_time(routes, routes.time), _PHASE_PENALTY * weight[:, 0])

@@ -35,6 +35,7 @@ class Meeting:
     scales: tuple[float, float] = (0.03, 3.0)  # the range of c |lambda_v|, roughly
     thrust_factor: float = 1.0
     fuel_weight: float = 1.0  # of delta-v beside the gap, in ranking the pairs
+    is_ballistic: bool = False  # the draws coast after one kick, whose size is within `scales`
     is_steered: bool = False  # whether the draws thrust roughly along the velocity, or against it
     generations: int = 0  # of draws around the best pairs
     branching: tuple[bool, bool] = (False, False)  # whether each cloud sets out from points along known routes
@@ -111,6 +112,10 @@ def _drawn(shooter: Shooter, side: int, meeting: Meeting, known: Routes, span: f
     size = log_uniform(y[:, :1], *meeting.scales, generator) / shooter.transfer.exhaust_speed
     y[:, parts.costates], y[:, -1] = _POSITION_WEIGHT * size * normal(y[:, parts.costates], generator), -1.0
     y[:, parts.primer] /= _POSITION_WEIGHT
+    if meeting.is_ballistic:
+        velocity = y[:, parts.state][:, parts.mass // 2 :]
+        velocity += y[:, parts.primer] * shooter.transfer.exhaust_speed * shooter.scale
+        y[:, parts.costates] = 0.0
     if meeting.is_steered:
         y[:, parts.costates] = _steered(shooter, y, generator)
     return _Draws(y, phase, parent, lead)

@@ -13,6 +13,7 @@ _GROWTH = 0.8  # along one arc, as an exponent: Newton's method reaches as far a
 _CANDIDATES = 4  # places for a node in each present arc
 # A place is on a flyby if errors grow faster there than this, and twice as fast as somewhere within 1.5 arcs.
 _CALM_RATE, _FLYBY_RATIO, _NEARBY = 8.0, 2.0, 6
+_OF_SPIRAL_PACE = 1.5
 _MOST_PASSES, _SETTLED = 8, 1.25
 
 
@@ -36,6 +37,8 @@ def placed(
     # On a spiral every turn has its calm place, though the next turn's is calmer still.
     is_calmest = rate == -torch.nn.functional.max_pool1d(-rate[:, None], 5, 1, 2)[:, 0]
     ceiling = torch.where(is_calmest, torch.maximum(ceiling, rate), ceiling)
+    if shooter.is_spiral:  # nodes that are crowded into a low pass would each seem calm beside the next
+        ceiling = ceiling.clamp(max=_OF_SPIRAL_PACE * max(shooter.paces))
     is_inner = (routes.shares > 0).repeat_interleave(_CANDIDATES, 1) & (flown.status == 0).flatten(1)
     allowed = (rate <= ceiling) & torch.nn.functional.pad(is_inner, (0, 1))
 

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from gpu_traj.batch import Batch
 
+_SHORTEST_ARC = 0.2  # after a move, over its length before
+
 
 @dataclass(frozen=True)
 class Parts:
@@ -98,28 +100,45 @@ class Routes(Batch):
         arcs = max(self.shares.shape[1], values.shares.shape[1])
         return Batch.with_rows(self.sized(arcs), rows, values.sized(arcs))
 
+    def continued(self, side: int, beyond: Tensor, extra: Tensor) -> Self:
+        """With nodes [B, K, n] beyond the departure (0) or the arrival (1), outward and even over `extra` [B] time."""
+        order, count = 1 if side else -1, beyond.shape[1]
+        nodes = torch.cat([self.nodes, beyond if side else beyond.flip(1)][::order], 1)
+        spans = torch.cat([self.spans, (extra / count)[:, None].expand(-1, count)][::order], 1)
+        return replace(self, nodes=nodes, shares=spans / (self.time + extra)[:, None], time=self.time + extra)
+
     def moved(self, step: "Move", length: Tensor | None = None) -> Self:
         """After a step, or after a multiple [B] of it."""
         if length is None:
             length = torch.ones_like(self.time)
+        shares = self.shares
+        if step.shares.shape[1]:
+            shares = shares.addcmul(step.shares, length[:, None]).maximum(_SHORTEST_ARC * shares)
+            shares = shares / shares.sum(1, keepdim=True)
         return replace(
             self,
             nodes=self.nodes.addcmul(step.nodes, length[:, None, None]),
+            shares=shares,
             time=self.time.addcmul(step.time, length),
             phases=self.phases.addcmul(step.phases, length[:, None]),
         )
 
     def since(self, earlier: Self) -> "Move":
-        return Move(self.nodes - earlier.nodes, self.time - earlier.time, self.phases - earlier.phases)
+        changes = self.time - earlier.time, self.phases - earlier.phases, self.shares - earlier.shares
+        return Move(self.nodes - earlier.nodes, *changes)
 
 
 @dataclass(frozen=True)
 class Move(Batch):
-    """A change in routes that keeps their shares."""
+    """A change in routes."""
 
     nodes: Tensor
     time: Tensor
     phases: Tensor
+    shares: Tensor  # [B, N], or [B, 0] if they stay as they are
 
     def times(self, factor: Tensor) -> Self:
-        return type(self)(self.nodes * factor[:, None, None], self.time * factor, self.phases * factor[:, None])
+        column = factor[:, None]
+        return type(self)(
+            self.nodes * column[..., None], self.time * factor, self.phases * column, self.shares * column
+        )

@@ -12,23 +12,26 @@ from gpu_traj.arcs.families import NOWHERE, Families, Visits, first_of
 from gpu_traj.arcs.fastest import eased, fastest
 from gpu_traj.arcs.following import Outcome
 from gpu_traj.arcs.joining import accelerations, integral, joined, unlimited
+from gpu_traj.arcs.lingering import lingered
 from gpu_traj.arcs.meeting import met
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.sharpening import limited
 from gpu_traj.arcs.shooting import Shooter
+from gpu_traj.arcs.winding import rewound
 from gpu_traj.batch import prefixed, section
 
-_MEETINGS = 6  # in a round
+_MEETINGS, _LINGERINGS = 8, 4  # in a round; the second at each free end
 _PARENTS = 8  # the most known transfers that one meeting branches from
 _MOST_LIMITED = 24  # routes in a round that are taken on to the true thrust
 _DEAREST_ESTIMATE = 1.7  # over the front's fuel. A route of least energy uses up to half as much again as it will
 _MOST_DUTY = 1.6  # of the estimate; no route that needs more than this share of the engine's time can be limited
 _RETIMED, _RETIMINGS, _RETIMING = 3, 4, 0.12  # routes, the new flight times for each, and their relative spread
+_ROOM_TO_LINGER, _CHANCE = 0.85, 0.3  # a parent's share of the new time, and the spread on its log fuel in ranking
+_REWOUND, _MOST_REWINDINGS, _WORTH_REWINDING = 3, 12, 2e-3  # spirals at once, passes, and fuel above the front
 _TRIES = 2  # at limiting one route
 # Where meetings start: below the fastest transfer known. If none is, at a share of the longest flight, which is
 # larger once the engine has proved weak.
 _BELOW_FASTEST, _SHORTEST_SHARES = 0.7, (0.1, 0.5)
-_SLOW = 0.7  # of the longest flight
 _NEWS = 0.3  # of the margin: a new family this near the front keeps the search going
 _GAIN = 2e-3  # of the fuel: what a new family must save to be a gain
 
@@ -45,7 +48,7 @@ class Search:
         self.families, self.fastest = Families(nothing, nothing.arcs), nothing
         self._too_fast = nothing  # the last round's routes that came nearest to being within the engine's reach
         self.visits = Visits.of(self.shooter, nothing, unlimited(self.shooter, nothing))
-        self.curves = Curves.none(nothing)
+        self.curves, self._rewound = Curves.none(nothing), nothing.arcs  # the second are rows of the families
         self.rewards, self.tries = (nothing.time.new_zeros(len(sources.SOURCES)) for _ in range(2))
         self.least_delta_v = nothing.time.new_full((), torch.inf)  # of any route, if the thrust had no limit
 
@@ -55,8 +58,8 @@ class Search:
         routes, transfer = self.families.routes.joined(self.curves.routes), self.shooter.transfer
         return routes[(routes.time >= transfer.min_shooting_time) & (routes.time <= transfer.max_shooting_time)]
 
-    def round(self, generator: Generator, is_slow: bool = False) -> bool:
-        """Returns whether a new family turned up near the front. With `is_slow` it looks only at long flights."""
+    def round(self, generator: Generator) -> bool:
+        """Returns whether a new family turned up near the front."""
         rng, known, transfer = sources.dice(generator), self.known, self.shooter.transfer
         longest = transfer.max_shooting_time
         shortest = (
@@ -64,7 +67,6 @@ class Search:
             if len(known)
             else _SHORTEST_SHARES[bool(len(self._too_fast))] * longest
         )
-        shortest = max(shortest, is_slow * _SLOW * longest)
         excess = _excess(known, known.time, known.fuel)
         starts, origins = [], []
         for index in sources.chosen(self.rewards, self.tries, _MEETINGS, bool(len(known)), self.shooter.is_spiral, rng):
@@ -77,7 +79,7 @@ class Search:
             origins += [index] * len(starts[-1])
             self.tries[index] += 1
 
-        rough = starts[0].joined(*starts[1:], self._retimed(rng))
+        rough = starts[0].joined(*starts[1:], self._retimed(rng), *self._lingered(known, excess, rng))
         dearest = _DEAREST_ESTIMATE * least_fuel_within(known.time, known.fuel, rough.time)
         ceiling = -transfer.exhaust_speed * (-dearest.clamp(max=1)).log1p()
         routes, converged = joined(self.shooter, rough, ceiling)
@@ -86,7 +88,20 @@ class Search:
         origin = torch.tensor(origins, dtype=torch.int64).to(worth.device)[converged[: len(origins)]]
         self.rewards.index_add_(0, origin, worth[: len(origin)])
         self.families = self.families.found_again(family)
-        return bool(worth.any())
+        return self._rewind() | bool(worth.any())
+
+    def _rewind(self) -> bool:
+        """Give the best spirals a turn more and a turn fewer, for as long as that pays. Returns whether it did."""
+        is_news = False
+        for _ in range(_MOST_REWINDINGS * self.shooter.is_spiral):
+            routes = self.families.routes
+            excess = _excess(self.known, routes.time, routes.fuel).index_fill(0, self._rewound, torch.inf)
+            rows = excess.argsort(stable=True)[: _REWOUND * self.appetite]
+            if not len(rows := rows[excess[rows] < _WORTH_REWINDING]):
+                break
+            self._rewound = torch.cat([self._rewound, rows])
+            is_news |= self.adopt(rewound(self.shooter, routes[rows].trimmed()))
+        return is_news
 
     def adopt(self, routes: Routes) -> bool:
         """Adds smooth transfers that were found another way. Returns whether any is news."""
@@ -95,6 +110,17 @@ class Search:
         worth = self._worth(known, family)
         self.families = self.families.found_again(family)
         return bool(worth.any())
+
+    def _lingered(self, known: Routes, excess: Tensor, rng: np.random.Generator) -> list[Routes]:
+        """Make starts from good transfers of any flight time, with more time beside each free orbit."""
+        shooter, longest, starts = self.shooter, self.shooter.transfer.max_shooting_time, []
+        is_short = (known.time < _ROOM_TO_LINGER * longest) & (excess < _NEWS * margin(known.time, known.fuel))
+        for side in (side for side in (0, 1) if shooter.ends[side].intervals and is_short.any()):
+            rank = (known.fuel / known.fuel.min()).log() + known.time.new_tensor(rng.gumbel(0, _CHANCE, len(known)))
+            parents = known[is_short][rank[is_short].argsort(stable=True)[:_LINGERINGS]].trimmed()
+            times = [sources.flight_time(time / _ROOM_TO_LINGER, longest, rng) for time in parents.time.tolist()]
+            starts.append(lingered(shooter, parents, side, known.time.new_tensor(times)))
+        return starts
 
     def _retimed(self, rng: np.random.Generator) -> Routes:
         """Starts that feel their way to the narrow band of times in which alone a family may exist."""
@@ -162,6 +188,7 @@ class Search:
 
     def state(self) -> dict[str, Tensor]:
         tensors = {"rewards": self.rewards, "tries": self.tries, "least_delta_v": self.least_delta_v}
+        tensors["rewound"] = self._rewound
         for name, record in (("fastest", self.fastest), ("visits", self.visits), ("too_fast", self._too_fast)):
             tensors |= prefixed(name, record.tensors())
         return tensors | prefixed("families", self.families.tensors()) | prefixed("curves", self.curves.tensors())
@@ -169,8 +196,11 @@ class Search:
     def restore(self, state: dict[str, Tensor]) -> None:
         self.families, self.curves = Families.of(section(state, "families")), Curves.of(section(state, "curves"))
         self.fastest, self.visits = Routes(**section(state, "fastest")), Visits(**section(state, "visits"))
-        self._too_fast = Routes(**section(state, "too_fast"))
-        self.rewards, self.tries, self.least_delta_v = state["rewards"], state["tries"], state["least_delta_v"]
+        self._too_fast, self.least_delta_v = Routes(**section(state, "too_fast")), state["least_delta_v"]
+        # A checkpoint may be from before some sources, or rewinding, existed.
+        untried = (0, len(sources.SOURCES) - len(state["tries"]))
+        self.rewards, self.tries = (torch.nn.functional.pad(state[name], untried) for name in ("rewards", "tries"))
+        self._rewound = state.get("rewound", self._rewound)
 
 
 def _excess(known: Routes, time: Tensor, fuel: Tensor) -> Tensor:

@@ -31,7 +31,6 @@ LONG = replace(EXACT, max_steps=400_000)  # for arcs that may be whole flights
 # A transfer that coasts at both free ends can slide along them. This much stiffness picks the nearest such solution.
 _PHASE_STIFFNESS = 1e-7
 _STANDSTILL = 1e-3  # a squared rate below which a node has no direction of flight to slide along
-_LONGEST_SLIDE = 1.0
 _EASY_PACE, _SPIRAL_HARDNESS, _MOST_HARDNESS = 12.0, 1.5, 3.0
 _PLAIN_STEP, _LAUNCH = 0.1, 100.0  # as work
 _COAST = 3.0  # time enough for a turn or so of most orbits
@@ -224,7 +223,34 @@ class Shooter:
         return Linearised(replace(routes, nodes=nodes, phases=phases), flown, flown.y - nodes[:, 1:], tilt, orbits)
 
     def step(self, now: Linearised, closing: Closing, stiffness: Tensor | float = _PHASE_STIFFNESS) -> Move:
-        """Newton's step, which is NaN for a route with an arc that failed. `stiffness` resists a change of phase."""
+        """Find Newton's step, which is NaN for a route with an arc that failed. `stiffness` resists a change of phase.
+
+        On a spiral the least change in the first turns shifts the later ones far along their paths. So there the
+        nodes keep their places, and that part of the step goes to the spans. `step_in_time` never does so.
+        """
+        if self.is_tame or not self.is_spiral:
+            return self.step_in_time(now, closing, stiffness)
+        routes, state = now.routes, self.parts.state
+        is_inner = torch.nn.functional.pad(routes.shares[:, 1:] > 0, (1, 1))[..., None]
+        rate = torch.nn.functional.pad(now.flown.rate, (0, 0, 1, 0)) * is_inner
+        clock = self.clock(routes.nodes, rate)
+        if closing.weights is not None:
+            weights = closing.weights.clone()
+            weights[..., state] -= clock * dot(weights, rate)
+            closing = replace(closing, weights=weights)
+        step = self.step_in_time(now, closing, stiffness)
+        delay = dot(clock, step.nodes[..., state])
+        return replace(step, nodes=step.nodes - rate * delay, shares=-delay[..., 0].diff() / routes.time[:, None])
+
+    def clock(self, nodes: Tensor, rate: Tensor) -> Tensor:
+        """Give the vectors [..., d] whose product with a step in the state is its time along the flight."""
+        parts = self.parts
+        along = rate[..., parts.state].clone()
+        along[..., parts.position] *= growth_rate(self.transfer.mu, nodes[..., parts.position]).square()[..., None]
+        return along / (dot(along, rate[..., parts.state]) + _STANDSTILL * self.scale**2)
+
+    def step_in_time(self, now: Linearised, closing: Closing, stiffness: Tensor | float) -> Move:
+        """Find Newton's step for nodes that keep their shares of the flight time."""
         routes = now.routes
         system = Shooting(
             arcs=routes.arcs,
@@ -243,29 +269,7 @@ class Shooter:
         for side, orbit in enumerate(now.orbits):
             if orbit:
                 phases[:, side] = (dot(nodes[:, -side, self.parts.state], orbit[0]) / dot(orbit[0], orbit[0]))[:, 0]
-        return Move(nodes, torch.where(now.fine, time, torch.nan), phases)
-
-    def slid(self, routes: Routes, step: Move, integrator: Integrator, smoothing: Tensor | None) -> Routes:
-        """The routes after a step, whose part along the flight is flown and not added.
-
-        Passing a place a little sooner or later is the commonest change, and on a curved path the least linear one.
-        """
-        if self.is_tame:
-            return routes.moved(step)
-        parts, nodes = self.parts, routes.nodes
-        rate = self.fly(nodes, torch.zeros_like(nodes[..., 0]), integrator, smoothing).rate
-        along = rate[..., parts.state].clone()
-        along[..., parts.position] *= growth_rate(self.transfer.mu, nodes[..., parts.position]).square()[..., None]
-        delay = dot(along, step.nodes[..., parts.state]) / (
-            dot(along, rate[..., parts.state]) + _STANDSTILL * self.scale**2
-        )
-        delay = delay[..., 0]
-        delay[:, 0], delay[:, -1] = step.phases.unbind(1)  # so that the costates at a free end turn with its orbit
-        is_flown = torch.nn.functional.pad(routes.shares > 0, (0, 1), value=True)
-        delay = (delay * is_flown).nan_to_num(0.0).clamp(-_LONGEST_SLIDE, _LONGEST_SLIDE)
-        moved = routes.moved(step)
-        ahead = self.fly(moved.nodes - rate * delay[..., None], delay.clamp(min=0), integrator, smoothing).y
-        return replace(moved, nodes=self.fly(ahead, (-delay).clamp(min=0), integrator, smoothing, backward=True).y)
+        return Move(nodes, torch.where(now.fine, time, torch.nan), phases, phases[:, :0])
 
     def states_at(
         self, routes: Routes, times: Tensor, integrator: Integrator, smoothing: Tensor | None = None

@@ -32,8 +32,8 @@ log = logging.getLogger(__name__)
 _LEAST_ROUNDS, _QUIET_ROUNDS, _ROUNDS_FOR_NOTHING, _MOST_ROUNDS = 4, 3, 16, 40
 _RIVAL, _ROUNDS_FOR_A_RIVAL, _MOST_QUIET_ROUNDS = 1.5, 2, 12  # a rival takes less than this times the best fuel
 _MOST_WORK, _SPIRAL_WORK = 1.25e7, 3  # about a minute of one core, and how many times that for a spiral
-# The first transfer counts as a leap. A second shows that cheap families are rare, and those lie at the slow end.
-_LEAP, _AFTER_A_LEAP, _WHOLE_EVERY = 0.03, 20, 4  # of the least fuel; quiet rounds; rounds between those at all times
+# The first transfer counts as a leap. A second shows that cheap families are rare.
+_LEAP, _AFTER_A_LEAP = 0.03, 9  # of the least fuel, and quiet rounds
 TRUSTED_FINDS = 3  # a cheapest family that was found less often than this may well have a cheaper neighbour
 _SHOT_BINS = 8  # spans of flight time, from each of which the cheapest one-piece transfer is taken up
 _MOST_ADOPTED = 32
@@ -88,10 +88,14 @@ class Solver:
             return False
         if not len(families.routes):
             return counts.rounds < self._scaled(_ROUNDS_FOR_NOTHING)
-        is_trusted = (
-            not self.shooter.transfer.has_exact_time or families.finds[families.routes.fuel.argmin()] >= TRUSTED_FINDS
-        )
-        return counts.rounds < counts.planned or not is_trusted
+        return counts.rounds < counts.planned or self._finds_of_the_cheapest() < self._scaled(TRUSTED_FINDS)
+
+    def _finds_of_the_cheapest(self) -> int:
+        families, curves = self.search.families, self.search.curves
+        if not len(curves):
+            return int(families.finds[families.routes.fuel.argmin()])
+        is_allowed = curves.routes.time <= self.shooter.transfer.max_shooting_time
+        return int(self.families()[1][curves.curve[torch.where(is_allowed, curves.routes.fuel, torch.inf).argmin()]])
 
     @property
     @torch.inference_mode()
@@ -122,7 +126,7 @@ class Solver:
 
     def _round(self, generator: Generator) -> None:
         counts, before = self.counts, self._least_fuel
-        is_news = self.search.round(generator, is_slow=counts.leaps > 1 and counts.rounds % _WHOLE_EVERY > 0)
+        is_news = self.search.round(generator)
         is_last_resort = not len(self.search.families.routes) and counts.rounds % _RESORT_EVERY == _RESORT_EVERY - 1
         if self._shots and (counts.shots or is_last_resort):
             found = len(self._shots.found)
@@ -157,7 +161,7 @@ class Solver:
         is_rival = routes.fuel < _RIVAL * least_fuel_within(routes.time, routes.fuel, routes.time)
         rivals = int(routes.time[is_rival].unique(return_counts=True)[1].max()) if is_rival.any() else 0
         rounds = max(_QUIET_ROUNDS, min(_ROUNDS_FOR_A_RIVAL * rivals, _MOST_QUIET_ROUNDS))
-        return self._scaled(_AFTER_A_LEAP if self.counts.leaps > 1 else rounds)
+        return self._scaled(max(rounds, _AFTER_A_LEAP * (self.counts.leaps > 1)))
 
     def adopt(self, solutions: Solutions) -> bool:
         """Takes up the best of some converged one-piece transfers. Returns whether any is of a new, good family."""

@@ -12,6 +12,7 @@ from gpu_traj.arcs.shooting import Shooter
 _DRAWS, _PAIRS = 2000, 12
 _SPLITS, _SPIRAL_SPLITS = (0.3, 0.7), (0.55, 0.85)
 _GENERATIONS = 2  # of narrowing a spiral's clouds; other transfers gain nothing by it
+_KICKS = (1e-4, 0.06)  # in natural units of speed
 _UNSTEERED = 0.05
 _FUEL_WEIGHTS = (0.5, 3.0)
 _TIMES_IN_AN_OCTAVE = 6  # flight times come from a ladder, so that a family found twice is recognised
@@ -26,6 +27,7 @@ class Source:
     scales: tuple[float, float] = Meeting.scales
     thrust_factors: tuple[float, float] = (1.0, 1.0)
     is_steered: bool = False
+    is_ballistic: bool = False
     branches: int = 0  # how many of the two clouds set out from along known transfers
 
 
@@ -37,6 +39,10 @@ SOURCES = (
     Source("steered", is_steered=True),  # changes the energy steadily, as a spiral does
     Source("one branch", branches=1),
     Source("two branches", branches=2),
+    # One kick and a coast. Small kicks trace out an unstable orbit's manifolds, along which the cheapest transfers run.
+    Source("coasts", scales=_KICKS, is_ballistic=True),
+    Source("coasts from one branch", scales=_KICKS, is_ballistic=True, branches=1),
+    Source("coasts from two branches", scales=_KICKS, is_ballistic=True, branches=2),
 )
 
 
@@ -79,6 +85,7 @@ def meeting_of(source: Source, shooter: Shooter, time: float, appetite: int, rng
         thrust_factor=_log_uniform(source.thrust_factors, rng),
         fuel_weight=_log_uniform(_FUEL_WEIGHTS, rng) / shooter.hardness,
         is_steered=source.is_steered,
+        is_ballistic=source.is_ballistic,
         branching=(source.branches > side, source.branches > (not side)),
     )
 

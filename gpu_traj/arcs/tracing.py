@@ -14,6 +14,7 @@ from gpu_traj.arcs.following import ON_PATH, verdict
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Move, Routes
 from gpu_traj.arcs.shooting import Closing, Linearised, Shooter, length, metric
+from gpu_traj.arcs.sliding import slid
 from gpu_traj.batch import Batch
 
 _PASS = 12  # iterations between placing the nodes again and asking which families are still worth following
@@ -71,11 +72,11 @@ def _is_promising(shooter: Shooter, routes: Routes, known: Curves) -> Tensor:
 def _advanced(shooter: Shooter, now: _Tracers, anchor: Routes) -> tuple[_Tracers, Routes, list[Curves]]:
     """One pass. Returns the tracers that can go on, their last points, and all the new points."""
     transfer, parts, found = shooter.transfer, shooter.parts, []
-    guess = Move(torch.zeros_like(anchor.nodes), now.on_time, torch.zeros_like(anchor.phases))
+    guess = Move(torch.zeros_like(anchor.nodes), now.on_time, torch.zeros_like(anchor.phases), anchor.shares[:, :0])
     rows = torch.arange(len(now), device=shooter.device)
     guess.nodes[:, 0], guess.nodes[rows, anchor.arcs] = now.ends.unbind(1)
     tangent = _tangent(shooter, shooter.linearised(anchor, shooter.rough, shooter.smoothing(anchor)), guess)
-    trial = shooter.slid(anchor, tangent.times(now.stride), shooter.rough, shooter.smoothing(anchor))
+    trial = slid(shooter, anchor, tangent.times(now.stride), shooter.rough, shooter.smoothing(anchor))
     tries, last_size = 0 * rows, torch.zeros_like(anchor.time)
 
     for _ in range(_PASS):
@@ -101,7 +102,7 @@ def _advanced(shooter: Shooter, now: _Tracers, anchor: Routes) -> tuple[_Tracers
             found.append(Curves(anchor[arrived], now.curve[arrived], now.place[arrived], slope))
         is_new = arrived | lost
         move = tangent.times(now.stride).where(is_new, step)
-        trial = shooter.slid(anchor.where(is_new, here.routes), move, shooter.rough, shooter.smoothing(anchor))
+        trial = slid(shooter, anchor.where(is_new, here.routes), move, shooter.rough, shooter.smoothing(anchor))
 
         is_outside = (anchor.time < transfer.min_shooting_time) | (anchor.time > transfer.max_shooting_time)
         is_at_fast_end = (duty(shooter, anchor) > FULL_THRUST) & (tangent.time < 0)

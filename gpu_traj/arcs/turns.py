@@ -1,7 +1,7 @@
 """How many turns a transfer can make, and whether they are stable ones."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -27,13 +27,25 @@ def is_tame(shooter: Shooter) -> bool:
     return bool((stm.abs().amax((1, 2)).log() < _STABLE * radians).all())
 
 
-def turns(shooter: Shooter) -> float:
-    """Roughly the most turns that a transfer makes at its tighter end, before time is up or it could have escaped."""
+@dataclass(frozen=True)
+class TightEnd:
+    """The end of a transfer that turns faster, as a circle of the same pace round the body that pulls it most."""
+
+    side: int  # 0 for the departure, 1 for the target
+    centre: float  # that body's x
+    period: float
+    speed: float
+
+
+def tight_end(shooter: Shooter) -> TightEnd:
     transfer, side = shooter.transfer, int(shooter.paces[1] > shooter.paces[0])
     position, pace = (transfer.departure, transfer.target)[side][:3], shooter.paces[side]
-    pulls = {
-        mass: mass / math.dist(position, (x, 0, 0)) ** 3
-        for mass, x in ((1 - transfer.mu, -transfer.mu), (transfer.mu, 1 - transfer.mu))
-    }
-    speed = (max(pulls, key=pulls.__getitem__) * pace) ** (1 / 3)  # on the circle of that pace
-    return pace * min(transfer.max_shooting_time, speed / transfer.thrust) / (2 * math.pi)
+    bodies = ((1 - transfer.mu, -transfer.mu), (transfer.mu, 1 - transfer.mu))
+    mass, centre = max(bodies, key=lambda body: body[0] / math.dist(position, (body[1], 0, 0)) ** 3)
+    return TightEnd(side, centre, 2 * math.pi / pace, (mass * pace) ** (1 / 3))
+
+
+def turns(shooter: Shooter) -> float:
+    """Roughly the most turns that a transfer makes at its tighter end, before time is up or it could have escaped."""
+    transfer, end = shooter.transfer, tight_end(shooter)
+    return min(transfer.max_shooting_time, end.speed / transfer.thrust) / end.period

@@ -33,6 +33,7 @@ from gpu_traj.engine.gpu import GpuEngine
 from gpu_traj.engine.selection import choose_engine, named_device
 from gpu_traj.errors import InputError
 from gpu_traj.problem import Transfer
+from gpu_traj.scoring.adjoint import gradient_of
 from gpu_traj.scoring.evaluator import Evaluator
 
 log = logging.getLogger(__name__)
@@ -110,9 +111,9 @@ def _run(evaluator: Evaluator, task: str, costates: torch.Tensor) -> np.ndarray:
     if task in (PROPAGATION, SENSITIVITIES):
         time = torch.full_like(costates[:, 0], evaluator.window[1])
         return evaluator.fly(costates, time, task == SENSITIVITIES).y[:, PLANAR].cpu().numpy()
-    scored = evaluator.screen(costates)
+    scored, ends = evaluator.screen_with_ends(costates)
     if task == GRADIENT:
-        evaluator.gradient(evaluator.arrival(scored))
+        gradient_of(evaluator, scored, ends)
     return scored.objective.cpu().numpy()
 
 

@@ -66,6 +66,7 @@ class Screened(Batch):
     shooting_time: Tensor
     coast_time: Tensor
     mass: Tensor
+    y: Tensor  # [B, 14], or zeros where there is no best point
     switches: Tensor
     steps: Tensor
     status: Tensor  # an early end counts only if flying on could still have lowered J
@@ -123,20 +124,26 @@ class Engine(Protocol):
         integrator: Integrator,
         starts: Tensor,
         spans: Tensor,
-        stm: bool = False,
+        stm: bool | Tensor = False,
         smoothing: Tensor | None = None,
         switch_capacity: int = 0,
     ) -> Flown:
         """Flies any states y [B, 14], or their in-plane [B, 10], for their own spans. Results have the same size.
 
         The throttle is bang-bang, unless `smoothing` [B, 3] gives each row an eps, and factors on its thrust and on its
-        mass flow; those rows are flown with DOP853. `reversal.fly_backward` goes the other way.
+        mass flow; those rows are flown with DOP853. `reversal.fly_backward` goes the other way. If `stm` is a
+        small change [B, n] in each start, the sensitivity is the one column that the STM makes of it.
         """
         ...
 
     def eliminate(self, system: Shooting) -> tuple[Tensor, Tensor]:
         """The steps d [B, N + 1, n] and dp [B]. A singular row gets numbers that are huge or not finite."""
         ...
+
+
+def column_count(stm: bool | Tensor, size: int) -> int:
+    """How many columns of sensitivities `fly_arcs` gives."""
+    return 1 if isinstance(stm, Tensor) else size * stm
 
 
 def spatial(vectors: Tensor) -> Tensor:

@@ -62,12 +62,13 @@ class SharedEngine:
         integrator: Integrator,
         starts: Tensor,
         spans: Tensor,
-        stm: bool = False,
+        stm: bool | Tensor = False,
         smoothing: Tensor | None = None,
         switch_capacity: int = 0,
     ) -> Flown:
-        order = {"size": starts.shape[1], "stm": stm, "switch_capacity": switch_capacity}
-        rows = starts if smoothing is None else torch.cat([starts, smoothing], 1)
+        parts = [part if isinstance(part, Tensor) else starts[:, :0] for part in (starts, stm, smoothing)]
+        order = {"widths": [part.shape[1] for part in parts], "stm": stm is True, "switch_capacity": switch_capacity}
+        rows = torch.cat(parts, 1)
         return Flown(**self._share(transfer, integrator, order, rows, spans, spans))
 
     def eliminate(self, system: Shooting) -> tuple[Tensor, Tensor]:
@@ -114,12 +115,10 @@ class SharedEngine:
         job = (transfer, Integrator(**order["integrator"]), mine[:, :-2], mine[:, -2])
         if "weights" in order:
             result = self.local.screen(*job, Weights(**order["weights"]), mine[:, -1]).tensors()
-        elif size_of_node := order.get("size"):
-            starts, smoothing = job[2][:, :size_of_node], job[2][:, size_of_node:]
-            shares = smoothing if smoothing.shape[1] else None
-            result = self.local.fly_arcs(
-                *job[:2], starts, job[3], order["stm"], shares, order["switch_capacity"]
-            ).tensors()
+        elif "widths" in order:
+            starts, seeds, smoothing = job[2].split(order["widths"], 1)
+            stm, shares = seeds if seeds.shape[1] else order["stm"], smoothing if smoothing.shape[1] else None
+            result = self.local.fly_arcs(*job[:2], starts, job[3], stm, shares, order["switch_capacity"]).tensors()
         else:
             result = self.local.fly(*job, order["columns"], order["switch_capacity"]).tensors()
 

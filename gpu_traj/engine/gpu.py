@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gpu_traj.batch import Batch
-from gpu_traj.engine.contract import Columns, Flown, Integrator, Screened, Shooting, Status, Weights
+from gpu_traj.engine.contract import Columns, Flown, Integrator, Screened, Shooting, Status, Weights, column_count
 from gpu_traj.engine.fused import cuda
 from gpu_traj.engine.fused.engine import FusedEngine
 from gpu_traj.engine.fused.job import Job, Variant
@@ -75,12 +75,12 @@ class GpuEngine:
         integrator: Integrator,
         starts: Tensor,
         spans: Tensor,
-        stm: bool = False,
+        stm: bool | Tensor = False,
         smoothing: Tensor | None = None,
         switch_capacity: int = 0,
     ) -> Flown:
         arguments = (starts, spans, stm, smoothing, switch_capacity)
-        return self._flights(FusedEngine.fly_arcs, starts.shape[1] * stm, transfer, integrator, *arguments)
+        return self._flights(FusedEngine.fly_arcs, column_count(stm, starts.shape[1]), transfer, integrator, *arguments)
 
     def eliminate(self, system: Shooting) -> tuple[Tensor, Tensor]:
         def work(engine: FusedEngine, part: Shooting) -> _Steps:

@@ -17,13 +17,15 @@ def fly_backward(
     integrator: Integrator,
     ends: Tensor,
     spans: Tensor,
-    stm: bool = False,
+    stm: bool | Tensor = False,
     smoothing: Tensor | None = None,
 ) -> Flown:
     """Where each of `ends` was a span earlier. Arguments and results are as for `Engine.fly_arcs`."""
     half = _SIGNS[ends.shape[1]]
     signs = ends.new_tensor([*half, *(-sign for sign in half)])
     mirrored = replace(transfer, exhaust_speed=-transfer.exhaust_speed)
-    flown = engine.fly_arcs(mirrored, integrator, ends * signs, spans, stm, smoothing)
-    sensitivity = flown.sensitivity * signs[:, None] * signs if stm else flown.sensitivity
+    flown = engine.fly_arcs(
+        mirrored, integrator, ends * signs, spans, stm * signs if isinstance(stm, Tensor) else stm, smoothing
+    )
+    sensitivity = flown.sensitivity * (signs[:, None] * signs if stm is True else signs[:, None])
     return replace(flown, y=flown.y * signs, rate=flown.rate * -signs, sensitivity=sensitivity)

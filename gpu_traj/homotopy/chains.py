@@ -1,10 +1,11 @@
 """One run of the chains at one alpha: burn-in, adaptation, and the distinct samples after it."""
 
 import math
-from typing import Annotated, Literal
+from dataclasses import replace
+from typing import Annotated, Any, Literal
 
 import torch
-from pydantic import Field
+from pydantic import Field, model_validator
 from torch import Generator, Tensor
 
 from gpu_traj.batch import prefixed, section
@@ -12,14 +13,19 @@ from gpu_traj.engine.phase import without_phase
 from gpu_traj.homotopy.density import TransferDensity, solutions_at
 from gpu_traj.inputs.document import Section
 from gpu_traj.limits import MOST_CHAINS, MOST_ITERATIONS
-from gpu_traj.samplers import GaussNewton, Hmc, Mala, Point, Rwm, Sampler
+from gpu_traj.samplers import GaussNewton, Hmc, Mala, Point, Preconditioned, Rwm, Sampler
+from gpu_traj.samplers.gauss_newton import local_root
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import FEASIBLE, Solutions, no_solutions
 from gpu_traj.search.act import gathered
 
 HISTORY = ("objective", "error", "fuel", "shooting_time", "acceptance", "feasibility")
 LOG_EVERY = 10
-_ACCEPTANCE = 0.45
+# What burn-in aims each sampler's acceptance at. They are a little above the optima of theory, for more samples.
+_ACCEPTANCE = {"gauss-newton": 0.45, "rwm": 0.3, "mala": 0.55, "hmc": 0.6}
+# Steps in units of the local metric, in which the density falls as exp(-2 |z|) across the feasible set.
+_STEP = {"rwm": 0.6, "mala": 0.7, "hmc": 0.4}
+_SLOPE = 2.0  # of that fall. With epsilon = this times the step, the normalised drift is the true Langevin one
 
 Count = Annotated[int, Field(ge=0, le=MOST_ITERATIONS)]
 Positive = Annotated[float, Field(gt=0)]
@@ -39,20 +45,31 @@ class FinalSettings(Section):
 class SamplingSettings(Section):
     sampler: Literal["gauss-newton", "rwm", "mala", "hmc"] = "gauss-newton"
     chains: Annotated[int, Field(ge=2, le=MOST_CHAINS)] = 1024
-    iterations: Count = 16  # at every stage
-    burn_in: Count = 8
+    iterations: Count = 10  # at every stage
+    burn_in: Count = 4
     beta: Positive = 1.5e5
     sigma: Positive = 0.07  # in units of the population's spread
     epsilon: Annotated[float, Field(ge=0)] = 2.5
     leapfrog_steps: Annotated[int, Field(ge=1, le=1000)] = 3
+    adapt: bool = True  # false gives RWM, MALA and HMC the paper's form, with sigma and epsilon as they stand
     final: FinalSettings = FinalSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_before_adapting(cls, tables: Any) -> Any:
+        """A run that was stored without `adapt` had the paper's forms."""
+        is_old = isinstance(tables, dict) and "sigma" in tables and tables.get("sampler") in _STEP
+        return {"adapt": False} | tables if is_old else tables
 
     def finally_(self) -> "SamplingSettings":
         return self.model_copy(update=self.final.model_dump(exclude_none=True))
 
 
 class Chains:
-    """`spread` [d] scales the paper's samplers. Gauss-Newton proposals take their shape from `position` instead.
+    """Chains from `position` [B, d]. `spread` [d] scales the paper's forms of the samplers.
+
+    The others take their shape from the population and the local metric. Gauss-Newton proposals use the metric of the
+    moment. For RWM, MALA and HMC each chain's is taken at its start and as burn-in ends, and then stays as it is.
 
     With `count_starts` false a chain gives no sample until it has moved, which keeps the corrected
     solutions that chains start from out of the samples.
@@ -62,7 +79,8 @@ class Chains:
         self, evaluator: Evaluator, settings: SamplingSettings, position: Tensor, spread: Tensor, count_starts: bool
     ) -> None:
         self.steps, self._settings, self._start, self._spread = settings.iterations, settings, position, spread
-        self._density = TransferDensity(evaluator, settings.beta)
+        self._density = TransferDensity(evaluator, settings.beta, settings.sampler == "gauss-newton")
+        self._is_preconditioned, self._jacobian = settings.adapt and settings.sampler in _STEP, position[:, :0]
         self._root = _covariance_root(gathered(evaluator.transfer, position))
         self._log_sigma = position.new_full((len(position),), math.log(settings.sigma))
         self._unrecorded = torch.full((len(position),), count_starts, device=position.device)
@@ -71,25 +89,33 @@ class Chains:
         self.history = position.new_zeros(self.steps, len(HISTORY))
 
     def _sampler(self) -> Sampler:
-        settings, sigma = self._settings, self._settings.sigma * self._spread
-        match settings.sampler:
-            case "rwm":
-                return Rwm(sigma)
-            case "mala":
-                return Mala(sigma, settings.epsilon)
-            case "hmc":
-                return Hmc(sigma, settings.epsilon, settings.leapfrog_steps)
-        return GaussNewton(self._root * self._log_sigma.exp()[:, None, None])
+        settings, root = self._settings, self._root * self._log_sigma.exp()[:, None, None]
+        if settings.sampler == "gauss-newton":
+            return GaussNewton(root)
+        if not self._is_preconditioned:
+            return _plain(settings, settings.sigma * self._spread, settings.epsilon)
+        step = _STEP[settings.sampler]
+        inner = _plain(settings, torch.full_like(self._spread, step), _SLOPE * step)
+        return Preconditioned(inner, local_root(self._jacobian, root))
+
+    def _take_metric(self, position: Tensor) -> None:
+        if self._is_preconditioned:
+            self._jacobian = replace(self._density, has_jacobians=True)(position, derivatives=True).jacobian
 
     def start(self, generator: Generator) -> None:
+        self._take_metric(self._start)
         self.point = self._sampler().init(self._density, self._start)
 
     def step(self, index: int, generator: Generator) -> None:
         self.point, info = self._sampler().step(self._density, self.point, generator)
+        if index + 1 == self._settings.burn_in:
+            self._take_metric(self.point.position)
         now = solutions_at(self.point)
         self._unrecorded = self._unrecorded | info.accepted
         if index < self._settings.burn_in:
-            self._log_sigma = self._log_sigma + (info.accepted.double() - _ACCEPTANCE) / math.sqrt(1 + index / 4)
+            self._log_sigma = self._log_sigma + (
+                info.accepted.double() - _ACCEPTANCE[self._settings.sampler]
+            ) / math.sqrt(1 + index / 4)
         else:
             self._pending.append((now, self._unrecorded))
             self._unrecorded = torch.zeros_like(self._unrecorded)
@@ -109,12 +135,26 @@ class Chains:
         return self._samples
 
     def state(self) -> dict[str, Tensor]:
-        own = {"log_sigma": self._log_sigma, "unrecorded": self._unrecorded, "history": self.history}
+        own = {
+            "log_sigma": self._log_sigma,
+            "unrecorded": self._unrecorded,
+            "history": self.history,
+            "jacobian": self._jacobian,
+        }
         return own | prefixed("point", self.point.tensors()) | prefixed("samples", self.samples().tensors())
 
     def restore(self, state: dict[str, Tensor]) -> None:
         self._log_sigma, self._unrecorded, self.history = state["log_sigma"], state["unrecorded"], state["history"]
         self.point, self._samples = Point(**section(state, "point")), Solutions(**section(state, "samples"))
+        if not self._density.has_jacobians:  # an older checkpoint holds them all the same
+            self.point = replace(self.point, residual=self._start[:, :0], jacobian=self._start[:, :0])
+        self._jacobian = state.get("jacobian", self._jacobian)
+
+
+def _plain(settings: SamplingSettings, sigma: Tensor, epsilon: float) -> Sampler:
+    if settings.sampler == "rwm":
+        return Rwm(sigma)
+    return Mala(sigma, epsilon) if settings.sampler == "mala" else Hmc(sigma, epsilon, settings.leapfrog_steps)
 
 
 def _covariance_root(position: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gpu_traj.algebra import TINY, dot
 from gpu_traj.samplers import Point
+from gpu_traj.scoring.adjoint import gradient_of
 from gpu_traj.scoring.evaluator import Arrival, Evaluator
 from gpu_traj.scoring.solutions import Solutions
 
@@ -15,15 +16,21 @@ from gpu_traj.scoring.solutions import Solutions
 class TransferDensity:
     evaluator: Evaluator
     beta: float
+    has_jacobians: bool = True  # without, the only derivative is the gradient, which costs half as much
 
     def __call__(self, position: Tensor, floor: Tensor | None = None, *, derivatives: bool = False) -> Point:
-        scored = self.evaluator.screen(position, None if floor is None else -floor / self.beta)
+        scored, ends = self.evaluator.screen_with_ends(position, None if floor is None else -floor / self.beta)
         position = scored.costates  # with any phase wrapped
         extra = torch.stack([value.double() for name, value in scored.tensors().items() if name != "costates"], 1)
         log_density, nothing = -self.beta * scored.objective, position[:, :0]
         if not derivatives:
             return Point(position, log_density, extra, nothing, nothing, nothing)
-        arrival = self.evaluator.arrival(scored)  # it does not fly the rows that fell below the floor
+        # Rows that fell below the floor are not flown again.
+        if not self.has_jacobians:
+            return Point(
+                position, log_density, extra, -self.beta * gradient_of(self.evaluator, scored, ends), nothing, nothing
+            )
+        arrival = self.evaluator.loosened().arrival(scored, ends)  # it only shapes proposals, so it need not be exact
         across = self.beta * self._across_time(arrival)
         residual, jacobian = (across @ arrival.miss[..., None])[..., 0], across @ arrival.miss_slope
         return Point(position, log_density, extra, -self.beta * self.evaluator.gradient(arrival), residual, jacobian)

@@ -88,6 +88,20 @@ QUICK = {
     "finetune": {"steps": 2000, "batch": 256, "between": 1, "between_samples": 128},
 }
 
+# A folder is resumed under the defaults that it was begun with. These are the first edition's, where they differ.
+EDITION = 2
+_FIRST_DEFAULTS = {
+    "sampling": {"iterations": 16, "burn_in": 8, "adapt": False},
+    "refine": {"rounds": 3, "final_rounds": 12},
+}
+_FIRST_QUICK = {
+    "sampling": {"chains": 128, "iterations": 8, "burn_in": 3, "final": {"iterations": 30, "burn_in": 5}},
+    "refine": {"rounds": 1, "final_rounds": 3, "tries": 192, "bins": 200},
+    "model": {"samples": 48},
+    "baseline": {"steps": 400, "batch": 256},
+    "finetune": {"steps": 2000, "batch": 256, "between": 1, "between_samples": 128},
+}
+
 _BATCH_SIZES = {"search": "draws", "refine": "tries", "sampling": "chains"}
 
 Layer = str | PathLike[str] | Mapping[str, Any]
@@ -98,19 +112,29 @@ def listed(layers: Layer | Iterable[Layer]) -> list[Layer]:
 
 
 def load_settings(
-    layers: Layer | Iterable[Layer] = (), quick: bool = False, base: Settings | None = None, appetite: int = 1
+    layers: Layer | Iterable[Layer] = (), quick: bool = False, base: Settings | None = None, appetite: int = 1, edition: int = EDITION
 ) -> Settings:
     """Lays settings files, or their tables as dictionaries, over `base` or the defaults.
 
     `appetite` multiplies the default sizes of batches, and those of `quick`. A size that is given stays as it is.
     """
-    defaults = base.model_dump() if base else _sized(Settings().model_dump(), appetite)
-    tables = merged(defaults, _sized(QUICK, appetite) if quick else {})
+    is_first = edition < EDITION
+    defaults = merged(Settings().model_dump(), _FIRST_DEFAULTS if is_first else {})
+    defaults = base.model_dump() if base else _sized(defaults, appetite)
+    tables = merged(defaults, _sized(QUICK | (_FIRST_QUICK if is_first else {}), appetite) if quick else {})
     settings = Settings.model_validate(tables)
     for layer in listed(layers):
-        tables = merged(tables, layer if isinstance(layer, Mapping) else read_toml(Path(layer)))
+        changes = layer if isinstance(layer, Mapping) else read_toml(Path(layer))
+        tables = merged(merged(tables, {"sampling": {"adapt": False}} if _sets_a_step(changes) else {}), changes)
         settings = validated(Settings, tables, "settings" if isinstance(layer, Mapping) else layer)
     return settings
+
+
+def _sets_a_step(changes: Mapping[str, Any]) -> bool:
+    """Whoever gives sigma or epsilon means the paper's forms, unless they give `adapt` too."""
+    sampling = changes.get("sampling")
+    tables = [sampling, sampling.get("final")] if isinstance(sampling, Mapping) else []
+    return any(isinstance(table, Mapping) and table.keys() & {"sigma", "epsilon"} for table in tables)
 
 
 def _sized(tables: dict[str, Any], appetite: int) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The homotopy: taking chains and front through every stage."""
 
 import logging
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -69,7 +70,7 @@ class Homotopy:
     def advance(self, alpha: float) -> None:
         context, settings, before = self.context, self.context.settings, self.stages[-1]
         is_corrected, evaluator = settings.homotopy.correct, context.evaluator(alpha)
-        chains = tasks.carried(context, before.position, before.alpha, alpha, is_corrected, "carry chains")
+        chains = tasks.carried(context, self._kept(before), before.alpha, alpha, is_corrected, "carry chains")
         front = evaluator.rescored(self.atlas.one_piece(alpha))
         if not len(front):
             front = tasks.carried_front(context, before.archive, before.alpha, alpha, "carry front")
@@ -85,7 +86,20 @@ class Homotopy:
         if is_corrected and not len(archive):
             raise nothing_found(evaluator, chains, are_users=False)
         archive = self._refined(alpha, archive, settings.refine.rounds, "refine")
-        self._settle(alpha, chains, settings.sampling.chains, chains, archive)
+        self._settle(alpha, chains, len(chains), chains, archive)
+
+    @property
+    def _renews(self) -> bool:
+        settings = self.context.settings
+        return bool(settings.homotopy.correct and settings.homotopy.redraw and settings.refine.rounds)
+
+    def _kept(self, stage: Stage) -> Tensor:
+        """The chains that go on to the next stage. Those that it would only replace from its front are not carried."""
+        if not self._renews:
+            return stage.position
+        generator = self.context.checkpoints.generator(task_name(stage.alpha, "renew"))
+        order = torch.randperm(len(stage.position), generator=generator, device=self.context.device)
+        return stage.position[order[: math.ceil(len(order) * (1 - self.context.settings.homotopy.renew))]]
 
     def _goes_on_empty(self, alpha: float) -> bool:
         """A stage with nothing for the chains is no failure if it has transfers of several arcs."""
@@ -136,7 +150,8 @@ class Homotopy:
         front = front_of(archive) if settings.refine.rounds or not survives.any() else self.context.nothing
         aim = settings.objective.kappa2 > Weights.kappa2
         generator = self.context.checkpoints.generator(task_name(alpha, "redraw"))
-        return redrawn(chains, front, settings.sampling.chains, settings.homotopy.renew, aim, generator)
+        renew = 0.0 if self.stages and self._renews else settings.homotopy.renew  # `_kept` has seen to it
+        return redrawn(chains, front, settings.sampling.chains, renew, aim, generator)
 
     def _sample(self, alpha: float, position: Tensor) -> tuple[Solutions, Tensor, Tensor]:
         """The stage's distinct samples, its history, and where the chains end."""

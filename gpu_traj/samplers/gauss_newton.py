@@ -32,16 +32,23 @@ class GaussNewton:
 
     def _proposal(self, point: Point) -> tuple[Tensor, Tensor]:
         """The mean move [B, d, 1] and the Cholesky factor of its precision, in units of `root`."""
-        J, residual = (
-            point.jacobian.nan_to_num(0.0, 0.0, 0.0) @ self.root / 2,
-            point.residual.nan_to_num(0.0, 0.0, 0.0) / 2,
-        )
-        precision = J.mT @ J
-        # The second term keeps the matrix positive in floating point when J is enormous.
-        precision.diagonal(dim1=1, dim2=2).add_(1 + 1e-14 * J.square().sum((1, 2))[:, None])
-        factor = torch.linalg.cholesky_ex(precision).L
+        (J, factor), residual = _metric(point.jacobian, self.root), point.residual.nan_to_num(0.0, 0.0, 0.0) / 2
         half = torch.linalg.solve_triangular(factor, -J.mT @ residual[..., None], upper=False)
         return torch.linalg.solve_triangular(factor.mT, half, upper=True), factor
+
+
+def local_root(jacobian: Tensor, root: Tensor) -> Tensor:
+    """Give a square root [B, d, d] of the covariance of the proposals from points that have these Jacobians."""
+    return torch.linalg.solve_triangular(_metric(jacobian, root)[1].mT, root, upper=True, left=False)
+
+
+def _metric(jacobian: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+    """Half the Jacobian and the Cholesky factor of the precision, in units of `root`."""
+    J = jacobian.nan_to_num(0.0, 0.0, 0.0) @ root / 2
+    precision = J.mT @ J
+    # The second term keeps the matrix positive in floating point when J is enormous.
+    precision.diagonal(dim1=1, dim2=2).add_(1 + 1e-14 * J.square().sum((1, 2))[:, None])
+    return J, torch.linalg.cholesky_ex(precision).L
 
 
 def _log_normal(noise: Tensor, factor: Tensor) -> Tensor:

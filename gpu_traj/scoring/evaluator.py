@@ -15,6 +15,8 @@ from gpu_traj.engine.target import target_of
 from gpu_traj.problem import Transfer
 from gpu_traj.scoring.solutions import Solutions
 
+_LOOSE, _LOOSER = 1e-9, 1e3  # the loosest tolerance for derivatives, and its factor on one that is very tight
+
 
 @dataclass(frozen=True)
 class Arrival(Batch):
@@ -63,6 +65,16 @@ class Evaluator:
         """With fuel all but ignored. Beside a large miss, counting it would favour doing nothing."""
         return replace(self, weights=replace(self.weights, kappa1=1e-3))
 
+    def loosened(self) -> Self:
+        """With an integrator that is good enough for derivatives, and about twice as fast."""
+        own = self.integrator
+        tolerance = max(own.tolerance, min(_LOOSE, _LOOSER * own.tolerance))
+        return (
+            self
+            if tolerance == own.tolerance
+            else replace(self, integrator=Integrator("dop853", tolerance, max_steps=own.max_steps))
+        )
+
     def running_cost(self, mass: Tensor, shooting_time: Tensor) -> Tensor:
         return self.weights.kappa1 * (1 - mass + self.weights.kappa2 * shooting_time)
 
@@ -74,6 +86,12 @@ class Evaluator:
 
     def screen(self, costates: Tensor, cutoff: Tensor | None = None, latest: Tensor | None = None) -> Solutions:
         """J* and the times that give it. A row whose J* is above its cut-off gets an infinite one."""
+        return self.screen_with_ends(costates, cutoff, latest)[0]
+
+    def screen_with_ends(
+        self, costates: Tensor, cutoff: Tensor | None = None, latest: Tensor | None = None
+    ) -> tuple[Solutions, Tensor]:
+        """Screen, and also return y [B, 14] at each row's best point."""
         time = costates.new_full((len(costates),), self.window[1]) if latest is None else latest
         self.tally.add("flights", time)
         cutoff = torch.full_like(time, math.inf) if cutoff is None else cutoff
@@ -81,19 +99,22 @@ class Evaluator:
         best = self.engine.screen(self.transfer, self.integrator, costates, time, weights, cutoff)
         if self.transfer.min_shooting_time:  # an engine meets the window's edges only to rounding
             best = replace(best, shooting_time=best.shooting_time.clamp(*self.window))
-        return Solutions(costates, **{name: value for name, value in best.tensors().items() if name != "steps"})
+        figures = {name: value for name, value in best.tensors().items() if name not in ("steps", "y")}
+        return Solutions(costates, **figures), best.y
 
     def fly(self, costates: Tensor, time: Tensor, sensitivities: bool, switch_capacity: int = 0) -> Flown:
         self.tally.add("sensitivity_flights" if sensitivities else "flights", time)
         columns: Columns = "costates" if sensitivities else "none"
         return self.engine.fly(self.transfer, self.integrator, costates, time, columns, switch_capacity)
 
-    def arrival(self, scored: Solutions) -> Arrival:
-        """Rows without a best point are not flown, and get NaN."""
-        width, target = scored.costates.shape[1], target_of(self.transfer, scored.costates.device)
+    def arrival(self, scored: Solutions, ends: Tensor | None = None) -> Arrival:
+        """Fly each row to its best point, with sensitivities. Rows without one are not flown, and get NaN.
+
+        The miss is that of `ends`, if `screen_with_ends` gave them.
+        """
+        width = scored.costates.shape[1]
         flown = self.fly(scored.costates, scored.shooting_time.nan_to_num(0.0), sensitivities=True)
-        state, rate, _ = target.at(scored.coast_time)
-        miss = torch.where(scored.objective.isfinite()[:, None], flown.y[:, :6] - target.origin - state, math.nan)
+        miss, rate = self.miss(scored, flown.y if ends is None else ends)
         return Arrival(
             miss=narrowed(miss, width),
             miss_slope=narrowed(flown.sensitivity[:, :6], width, dim=1),
@@ -101,6 +122,12 @@ class Evaluator:
             rate=narrowed(flown.rate[:, :6], width),
             target_rate=narrowed(rate, width),
         )
+
+    def miss(self, scored: Solutions, ends: Tensor) -> tuple[Tensor, Tensor]:
+        """Give each row's state less the target's [B, 6], which is NaN without a best point, and the target's rate."""
+        target = target_of(self.transfer, ends.device)
+        state, rate, _ = target.at(scored.coast_time)
+        return torch.where(scored.objective.isfinite()[:, None], ends[:, :6] - target.origin - state, math.nan), rate
 
     def gradient(self, arrival: Arrival) -> Tensor:
         """The frozen-time gradient G1' e / |e| + (kappa1 / m0) G2'."""

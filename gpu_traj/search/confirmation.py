@@ -40,7 +40,10 @@ def _error_after_coasting(evaluator: Evaluator, solutions: Solutions) -> Tensor:
 
 
 def confirmed_front(evaluator: Evaluator, archive: Solutions) -> Solutions:
-    checked = confirmed(evaluator, archive)
+    """Confirm an archive's front. Its other members are tried only if some of those fail."""
+    checked = confirmed(evaluator, front_of(archive))
+    if not checked.within(CONVERGED / 4).all():
+        checked = confirmed(evaluator, archive)
     return front_of(checked[checked.within(CONVERGED / 4)])
 
 

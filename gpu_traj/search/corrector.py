@@ -2,7 +2,7 @@
 
 The unknowns are the costates, any departure phase, and the shooting time. The coast time is not among them:
 after each flight it slides to the nearest point of the target, which costs no flight and absorbs the large,
-harmless errors of phase.
+harmless errors of phase. Flights are loose until the last steps, which need no new derivatives.
 """
 
 import math
@@ -22,6 +22,8 @@ from gpu_traj.search.first_coast import first_coast_skipped
 
 TOLERANCE = 1e-10
 ARRIVED = 1e-9
+_LOOSE_MISS, _NEAR = 5e-6, 1e-4  # where loose flights stop, and the miss from which exact ones take a row on
+_CHORDS = 3  # exact iterations on the loose derivatives
 _READ_EVERY = 4  # iterations between asking the device whether any row is still at work
 _PATIENCE, _PROGRESS = 3, 0.9  # a row whose miss has not shrunk to this share in that many readings is given up
 _HOPELESS = 1e8  # and so is one whose damping has come to this
@@ -53,9 +55,27 @@ def correct(
     hold_time: bool = False,
 ) -> Solutions:
     """Drive each row's miss towards zero, and return it at its lowest error; `within` tells which converged."""
-    usable = start.shooting_time.isfinite()
+    usable, loose = start.shooting_time.isfinite(), evaluator.loosened()
     time = start.shooting_time.clamp(*evaluator.window)
-    now = _flown(evaluator, start.costates, time, start.coast_time, usable, torch.ones_like(time))
+    first = start.costates, time, start.coast_time, usable, torch.ones_like(time)
+    if not iterations:
+        now = _flown(evaluator, *first, slope=time.new_zeros(len(time), 0, 0))
+    elif loose is evaluator:
+        now = _descended(evaluator, _flown(evaluator, *first), iterations, tolerance, hold_time)
+    else:
+        now = _descended(loose, _flown(loose, *first), iterations, max(tolerance, _LOOSE_MISS), hold_time)
+        now = _polished(evaluator, now, iterations, tolerance, hold_time)
+
+    error = now.size
+    objective = error + evaluator.running_cost(now.mass, now.shooting_time)
+    reached = Solutions(
+        now.costates, now.shooting_time, now.coast_time, error, objective, now.mass, now.switches, now.status
+    )
+    return reached.where(now.size.isfinite(), _failed(start, now.status, usable))
+
+
+def _descended(evaluator: Evaluator, now: _Iterate, iterations: int, tolerance: float, hold_time: bool) -> _Iterate:
+    """Iterate with fresh derivatives, until each row has arrived or has stopped improving."""
     sizes = [now.size]
     for done in range(0, iterations, _READ_EVERY):
         active = _is_active(now, tolerance)
@@ -69,26 +89,49 @@ def correct(
             part = _iterated(evaluator, part, tolerance, hold_time)
         now = now.with_rows(rows, part)
         sizes.append(now.size)
+    return now
 
-    error = now.size
-    objective = error + evaluator.running_cost(now.mass, now.shooting_time)
-    reached = Solutions(
-        now.costates, now.shooting_time, now.coast_time, error, objective, now.mass, now.switches, now.status
-    )
-    return reached.where(now.size.isfinite(), _failed(start, now.status, usable))
+
+def _polished(evaluator: Evaluator, rough: _Iterate, iterations: int, tolerance: float, hold_time: bool) -> _Iterate:
+    """Fly what a loose integrator found with the true one, and finish the rows that are near.
+
+    The loose derivatives serve for a few steps. The rows that are too sensitive for that then get their own.
+    """
+    is_near, untried = rough.size < _NEAR, torch.ones_like(rough.damping)
+    place = rough.costates, rough.shooting_time, rough.coast_time
+    now = _flown(evaluator, *place, rough.size.isfinite(), torch.where(is_near, untried, _HOPELESS), rough.slope)
+    now = now.where(rough.size.isfinite(), rough)
+    for _ in range(min(iterations, _CHORDS)):
+        now = _iterated(evaluator, now, tolerance, hold_time, keeps_slope=True)
+    rows = _is_active(now, tolerance).nonzero()[:, 0]
+    if not len(rows):
+        return now
+    left = now[rows]
+    left = _flown(evaluator, left.costates, left.shooting_time, left.coast_time, is_near[rows], untried[rows])
+    return now.with_rows(rows, _descended(evaluator, left, iterations, tolerance, hold_time))
 
 
 def _is_active(now: _Iterate, tolerance: float) -> Tensor:
     return (now.size > tolerance) & now.size.isfinite() & (now.damping < _HOPELESS)
 
 
-def _iterated(evaluator: Evaluator, now: _Iterate, tolerance: float, hold_time: bool) -> _Iterate:
+def _iterated(
+    evaluator: Evaluator, now: _Iterate, tolerance: float, hold_time: bool, keeps_slope: bool = False
+) -> _Iterate:
     costate_unit = _COSTATE_UNIT * scales(evaluator.transfer, now.costates)
     unit = torch.cat([costate_unit, (0.0 if hold_time else _TIME_UNIT) * now.shooting_time[:, None]], 1)
     step = _step(now, unit, evaluator.window)
     time = (now.shooting_time + step[:, -1]).clamp(*evaluator.window)
     coast_time, bolder = now.coast_time + time - now.shooting_time, (now.damping / 3).clamp(min=1e-3)
-    trial = _flown(evaluator, now.costates + step[:, :-1], time, coast_time, _is_active(now, tolerance), bolder)
+    trial = _flown(
+        evaluator,
+        now.costates + step[:, :-1],
+        time,
+        coast_time,
+        _is_active(now, tolerance),
+        bolder,
+        now.slope if keeps_slope else None,
+    )
     return trial.where(trial.size < now.size, replace(now, damping=8 * now.damping))
 
 
@@ -116,22 +159,30 @@ def _step(now: _Iterate, unit: Tensor, window: tuple[float, float]) -> Tensor:
 
 
 def _flown(
-    evaluator: Evaluator, costates: Tensor, time: Tensor, coast_time: Tensor, wanted: Tensor, damping: Tensor
+    evaluator: Evaluator,
+    costates: Tensor,
+    time: Tensor,
+    coast_time: Tensor,
+    wanted: Tensor,
+    damping: Tensor,
+    slope: Tensor | None = None,
 ) -> _Iterate:
+    """Fly the `wanted` rows. Derivatives are flown too, unless a `slope` is given to stand for them."""
     width, target = costates.shape[1], target_of(evaluator.transfer, costates.device)
     costates = wrapped(evaluator.transfer, costates)
-    flown = evaluator.fly(costates, torch.where(wanted, time, 0.0), sensitivities=True)
+    flown = evaluator.fly(costates, torch.where(wanted, time, 0.0), sensitivities=slope is None)
     state = flown.y[:, :6] - target.origin
     coast_time = target.nearest_from(state, coast_time, slides=4)
     point, tangent, bend = target.at(coast_time)
     miss = state - point
 
-    dy = torch.cat([flown.sensitivity, flown.rate[..., None]], 2)
-    speed_squared = dot(tangent, tangent) + TINY
-    stiffness = torch.maximum(speed_squared - dot(miss, bend), 0.1 * speed_squared)
-    phase_slope = (tangent[..., None] * dy[:, :6]).sum(1) / stiffness
     residual = narrowed(miss, width)
-    slope = narrowed(dy[:, :6] - tangent[..., None] * phase_slope[:, None], width, dim=1)
+    if slope is None:
+        dy = torch.cat([flown.sensitivity, flown.rate[..., None]], 2)
+        speed_squared = dot(tangent, tangent) + TINY
+        stiffness = torch.maximum(speed_squared - dot(miss, bend), 0.1 * speed_squared)
+        phase_slope = (tangent[..., None] * dy[:, :6]).sum(1) / stiffness
+        slope = narrowed(dy[:, :6] - tangent[..., None] * phase_slope[:, None], width, dim=1)
 
     size = torch.where(wanted & (flown.status == Status.FINE), residual.norm(dim=1), math.inf).nan_to_num(
         math.inf, math.inf

@@ -27,8 +27,8 @@ _MOST_PASSES = 3  # of a round with its repeats, while they save that much
 
 
 class RefineSettings(Section):
-    rounds: Annotated[int, Field(ge=0, le=MOST_ITERATIONS)] = 3  # at every stage
-    final_rounds: Annotated[int, Field(ge=0, le=MOST_ITERATIONS)] = 12  # more at the last, before and after sampling
+    rounds: Annotated[int, Field(ge=0, le=MOST_ITERATIONS)] = 2  # at every stage
+    final_rounds: Annotated[int, Field(ge=0, le=MOST_ITERATIONS)] = 4  # more at the last, before and after sampling
     repeats: Annotated[int, Field(ge=1, le=100)] = 4  # of a round where flights are cheap; thrice that while it pays
     tries: Annotated[int, Field(ge=2, le=MOST_CHAINS)] = 600  # in each round
     bins: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = 2000  # of flight time; about the most members of a front

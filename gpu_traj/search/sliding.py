@@ -25,7 +25,7 @@ _MASS_NOISE = 1e-12  # a smaller gain in final mass is not taken for a coast
 def slid(evaluator: Evaluator, parents: Solutions, generator: Generator) -> Solutions:
     """Step each transfer towards less fuel without opening its miss, and correct it at a nearby flight time."""
     parents = _ready_to_coast(evaluator, parents)
-    arrival = evaluator.arrival(parents)
+    arrival = evaluator.loosened().arrival(parents)
     tangent = arrival.target_rate / (dot(arrival.target_rate, arrival.target_rate) + TINY).sqrt()
     size = without_phase(parents.costates).norm(dim=1)
     unit = scales(evaluator.transfer, parents.costates) / size[:, None]  # makes a phase count like a costate

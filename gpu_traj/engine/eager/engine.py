@@ -57,21 +57,25 @@ class TorchEngine:
         integrator: Integrator,
         starts: Tensor,
         spans: Tensor,
-        stm: bool = False,
+        stm: bool | Tensor = False,
         smoothing: Tensor | None = None,
         switch_capacity: int = 0,
     ) -> Flown:
         dynamics, size = dynamics_of(transfer, starts.device), starts.shape[1]
         if smoothing is not None:
             dynamics, integrator = SmoothDynamics(transfer, starts.device), replace(integrator, method="dop853")
-        flight = Flight(dynamics, integrator, spatial_nodes(starts) - dynamics.origin, spans, stm, smoothing)
+        flight = Flight(
+            dynamics, integrator, spatial_nodes(starts) - dynamics.origin, spans, stm is not False, smoothing
+        )
         flown = _flown(flight, dynamics, switch_capacity)
         sensitivity = narrowed_nodes(flown.sensitivity, size, 1)
+        if stm is not False:
+            sensitivity = narrowed_nodes(sensitivity, size)
         return replace(
             flown,
             y=narrowed_nodes(flown.y, size),
             rate=narrowed_nodes(flown.rate, size),
-            sensitivity=narrowed_nodes(sensitivity, size) if stm else sensitivity,
+            sensitivity=dot(sensitivity, stm[:, None]) if isinstance(stm, Tensor) else sensitivity,
         )
 
     def eliminate(self, system: Shooting) -> tuple[Tensor, Tensor]:
@@ -101,12 +105,27 @@ class TorchEngine:
                 ceiling = torch.minimum(ceiling, screening.sift())
                 flight.running = flight.running & (screening.cost(flight.y[:, M], flight.time) <= ceiling)
 
-        objective, error, shooting_time, coast_time, mass, switches = screening.best()
+        objective, error, shooting_time, coast_time, mass, switches, start = screening.best()
+        y, thrust, time = start.split([14, 1, 1], 1)
+        last = Step(
+            dynamics, tableau(integrator.method), y, dynamics.rates(y, thrust), shooting_time[:, None] - time, thrust
+        )
+        y = last.points[-1] + dynamics.origin
         cost = screening.cost(flight.y[:, M], flight.time)[:, 0]
         status = torch.where((cost > torch.minimum(cutoff, objective)) & (cost > 0), Status.FINE, flight.status[:, 0])
-        found = Screened(objective, error, shooting_time, coast_time, mass, switches, flight.steps[:, 0], status)
+        found = Screened(objective, error, shooting_time, coast_time, mass, y, switches, flight.steps[:, 0], status)
         never, unknown = torch.full_like(cost, math.inf), torch.full_like(cost, math.nan)
-        none = Screened(never, never, unknown, unknown, unknown, torch.zeros_like(switches), found.steps, status)
+        none = Screened(
+            never,
+            never,
+            unknown,
+            unknown,
+            unknown,
+            torch.zeros_like(y),
+            torch.zeros_like(switches),
+            found.steps,
+            status,
+        )
         return found.where(objective.isfinite() & (objective <= cutoff), none)
 
 

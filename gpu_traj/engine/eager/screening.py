@@ -26,6 +26,7 @@ class _Steps(Batch):
     """Each is [B, K, ...]. The last axis of `time`, `mass` and `seeds` runs along the step."""
 
     terms: Tensor
+    start: Tensor  # [B, K, 16]: y, the thrust and the time
     time: Tensor  # [B, K, 2]: at the start, and the change over the step
     mass: Tensor
     switches: Tensor
@@ -48,11 +49,20 @@ class Screening:
         time = torch.cat([taken.start_time, step.h], 1)
         mass = torch.cat([step.points[0][:, M], -step.h * step.thrust / self._exhaust_speed], 1)
         counts = taken.accepted & (taken.start_time + step.h >= _ROUNDED_DOWN * self._weights.earliest)
-        self._recent.append((step.dense(), time, mass, taken.switches_before[:, 0], counts[:, 0]))
+        self._recent.append(
+            (
+                step.dense(),
+                torch.cat([step.points[0], step.thrust, taken.start_time], 1),
+                time,
+                mass,
+                taken.switches_before[:, 0],
+                counts[:, 0],
+            )
+        )
 
     def sift(self) -> Tensor:
         """Merges the recent steps into the shortlist. Returns [B, 1] a J that each row has surely reached."""
-        terms, time, mass, switches, counts = (torch.stack(part, 1) for part in zip(*self._recent, strict=True))
+        terms, start, time, mass, switches, counts = (torch.stack(part, 1) for part in zip(*self._recent, strict=True))
         self._recent = []
         theta = self._fractions(time, 3)
         seeds, miss = self._neighbours.nearest(interpolate(terms[:, :, None], theta))
@@ -62,7 +72,13 @@ class Screening:
         leap = self._target.wrapped(seeds.diff(n=2)[..., 0] + self._target.period / 2) - self._target.period / 2
         between = torch.where(leap.abs() <= 0.05 * self._target.period, _lowest_between(miss, cost), sampled)
         steps = _Steps(
-            terms, time, mass, switches, seeds, torch.where(counts, between, math.inf).nan_to_num(math.inf, math.inf)
+            terms,
+            start,
+            time,
+            mass,
+            switches,
+            seeds,
+            torch.where(counts, between, math.inf).nan_to_num(math.inf, math.inf),
         )
 
         if self._kept is not None:
@@ -74,7 +90,7 @@ class Screening:
         return 1.01 * torch.where(counts, sampled, math.inf).amin(1, keepdim=True)
 
     def best(self) -> list[Tensor]:
-        """J, error, shooting time, coast time, mass and switches, by golden section in each half of each kept step."""
+        """J, error, shooting time, coast time, mass, switches and the step's start, by golden section in each step."""
         steps = self._kept
         assert steps is not None
 
@@ -105,9 +121,8 @@ class Screening:
         )
         found = [objective, error, _along(steps.time, theta), coast_time, _along(steps.mass, theta)]
         winner = objective.flatten(1).argmin(1, keepdim=True)
-        return [
-            part.flatten(1).gather(1, winner)[:, 0] for part in (*found, steps.switches[..., None].expand_as(theta))
-        ]
+        step = torch.arange(len(winner), device=winner.device), winner[:, 0] // theta.shape[2]
+        return [*(part.flatten(1).gather(1, winner)[:, 0] for part in found), steps.switches[step], steps.start[step]]
 
     def _fractions(self, time: Tensor, count: int) -> Tensor:
         """Evenly spaced over the part of each step that lies in the window of shooting times."""

@@ -8,7 +8,17 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from gpu_traj.engine.contract import Columns, Flown, Integrator, Screened, Shooting, Weights, narrowed, spatial
+from gpu_traj.engine.contract import (
+    Columns,
+    Flown,
+    Integrator,
+    Screened,
+    Shooting,
+    Weights,
+    column_count,
+    narrowed,
+    spatial,
+)
 from gpu_traj.engine.fused import cpu
 from gpu_traj.engine.fused.job import ALL_ROWS, PLANAR_ROWS, SPATIAL_ROWS, Job, Variant
 from gpu_traj.engine.phase import departure_states, has_phase, without_phase
@@ -56,9 +66,10 @@ class FusedEngine:
         weights: Weights,
         cutoff: Tensor,
     ) -> Screened:
-        target, counters = target_of(transfer, costates.device), _counters(costates)
+        target, results = target_of(transfer, costates.device), _counters(costates)
+        results["y"] = costates.new_zeros(len(costates), 14)
         score = costates.new_empty(len(costates), 5)
-        tensors = counters | _departures(transfer, costates) | {"time": time, "cutoff": cutoff, "score": score}
+        tensors = results | _departures(transfer, costates) | {"time": time, "cutoff": cutoff, "score": score}
         for dimensions, wanted in _passes(transfer, costates.shape[1]):
             job = Job(
                 wanted=wanted, prune=self.prune, intervals=target.intervals, spacing=target.spacing, **vars(weights)
@@ -66,7 +77,7 @@ class FusedEngine:
             tables = _tables(transfer, costates.device, dimensions)
             self._run(Variant(integrator.method, dimensions, "screen"), job, transfer, integrator, tensors | tables)
         objective, error, shooting_time, coast_time, mass = score.T.contiguous()
-        return Screened(objective, error, shooting_time, coast_time, mass, **counters)
+        return Screened(objective, error, shooting_time, coast_time, mass, **results)
 
     def fly_arcs(
         self,
@@ -74,12 +85,12 @@ class FusedEngine:
         integrator: Integrator,
         starts: Tensor,
         spans: Tensor,
-        stm: bool = False,
+        stm: bool | Tensor = False,
         smoothing: Tensor | None = None,
         switch_capacity: int = 0,
     ) -> Flown:
         rows, size = starts.shape
-        columns = size if stm else 0
+        columns = column_count(stm, size)
         flown = Flown(
             y=starts.new_empty(rows, size),
             rate=starts.new_empty(rows, size),
@@ -87,7 +98,9 @@ class FusedEngine:
             switch_times=starts.new_full((rows, switch_capacity), math.nan),
             **_counters(starts),
         )
-        tensors = flown.tensors() | {"starts": starts, "time": spans}
+        tensors = (
+            flown.tensors() | {"starts": starts, "time": spans} | ({"seeds": stm} if isinstance(stm, Tensor) else {})
+        )
         variant = Variant(integrator.method, _DIMENSIONS[size], "fly")
         if smoothing is not None:
             variant, tensors["smoothing"] = Variant("dop853", _DIMENSIONS[size], "fly smoothly"), smoothing

@@ -25,7 +25,7 @@ class Job(ctypes.Structure):
         *_each(ctypes.c_void_p, "costates time status switches steps"),
         *_each(ctypes.c_int64, "columns switch_capacity"),
         *_each(ctypes.c_void_p, "y rate sensitivity switch_times"),
-        *_each(ctypes.c_void_p, "starts smoothing"),
+        *_each(ctypes.c_void_p, "starts smoothing seeds"),
         *_each(ctypes.c_int64, "most_arcs"),
         *_each(ctypes.c_void_p, "arcs stm drift gaps first last weights closing scratch node_step parameter_step"),
         *_each(ctypes.c_double, "kappa1 kappa2 earliest"),
