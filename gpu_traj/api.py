@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gpu_traj.engine.contract import MAX_STEP, Integrator, Method, Weights
-from gpu_traj.engine.phase import phase_of, resized, with_phase, without_phase
+from gpu_traj.engine.phase import costate_width, phase_of, resized, with_phase, without_phase
 from gpu_traj.engine.selection import choose_engine
 from gpu_traj.errors import InputError
 from gpu_traj.limits import LONGEST_TIME, MOST_ROWS, MOST_STEPS
@@ -110,7 +110,7 @@ def correct(problem: Transfer, costates: Any, engine: str = "fused") -> Solution
 
 def as_transfer(problem: Transfer | Problem) -> Transfer:
     if isinstance(problem, Problem) and not problem.has_homotopy:
-        return problem.at(0.0)
+        return problem.at({} if problem.varied else 0.0)
     if not isinstance(problem, Transfer):
         raise InputError("give the problem at one value of its parameter: gpu_traj.load(...).at(alpha)")
     return problem
@@ -148,8 +148,7 @@ def checked_seed(seed: Any) -> int:
 
 def fitted(transfer: Transfer, costates: Tensor, may_be_planar: bool = True) -> Tensor:
     """Give costates the width of a run: four where they and the problem lie in the plane, or six, and any phase."""
-    is_planar = may_be_planar and transfer.planar and not resized(costates, 6)[:, 2::3].any()
-    return resized(costates, (4 if is_planar else 6) + transfer.free_departure)
+    return resized(costates, costate_width(transfer, may_be_planar and not resized(costates, 6)[:, 2::3].any()))
 
 
 def _freed(transfer: Transfer, costates: Tensor) -> Tensor:

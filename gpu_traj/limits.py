@@ -7,6 +7,7 @@ MOST_ITERATIONS = 10_000_000
 MOST_STEPS = 100_000_000
 MOST_TURNS = 150  # of a spiral that multiple shooting is tried on
 MOST_STAGES = 1_000
+MOST_VARIED = 4  # keys of [vary]; the points that fill a box grow as a power of this
 LONGEST_TIME = 100_000.0
 LARGEST_TABLE_BYTES = 1 << 30
 LARGEST_TOML_BYTES = 1 << 20

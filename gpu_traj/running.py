@@ -1,53 +1,34 @@
 """`run` and `extend`: the whole method, from arguments to a finished folder with its report."""
 
 import hashlib
-import logging
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from gpu_traj.api import as_costates, checked_seed, fitted
-from gpu_traj.engine.contract import Weights
-from gpu_traj.engine.distributed import working_on
+from gpu_traj.api import as_costates, fitted
+from gpu_traj.engine.phase import costate_width
 from gpu_traj.engine.selection import Machine, choose_machine
-from gpu_traj.errors import InputError, NothingFoundError
-from gpu_traj.formats.names import BETWEEN, FRONT, SAMPLES, SUMMARY
-from gpu_traj.formats.storage import write_json
+from gpu_traj.errors import InputError
+from gpu_traj.executing import Plan, as_problem, execute, fingerprint
+from gpu_traj.formats.names import BETWEEN, FRONT, IDENTITY, SAMPLES, SUMMARY
+from gpu_traj.formats.storage import read_json
+from gpu_traj.homotopy.chains import SamplingSettings
 from gpu_traj.inputs.costates import read_costates
 from gpu_traj.limits import MOST_CHAINS, MOST_ROWS, MOST_STAGES
-from gpu_traj.pipeline.checkpoints import Checkpoints
-from gpu_traj.pipeline.context import Context, check_window
-from gpu_traj.pipeline.folder import claimed, record_machine, stored_appetite, stored_problem
-from gpu_traj.pipeline.monitor import Monitor
-from gpu_traj.pipeline.one_front import solve_into
-from gpu_traj.pipeline.settings import Layer, Settings, listed, load_settings
+from gpu_traj.pipeline.context import Context
+from gpu_traj.pipeline.folder import defaults_for
+from gpu_traj.pipeline.settings import Layer, listed, load_settings
 from gpu_traj.pipeline.whole_run import Parent, WholeRun
-from gpu_traj.problem import Problem, Transfer, load
-from gpu_traj.report.page import write_report
+from gpu_traj.problem import Problem
 from gpu_traj.results.run import Run
 from gpu_traj.threads import sharing_cores
-
-log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What a run is to do, whatever the seed and the machine."""
-
-    problem: Problem
-    settings: Settings
-    appetite: int  # that sized its defaults
-    alphas: list[float]
-    width: int  # of the costates
-    kappa1: float
-    origin: dict[str, Any]  # what tells its starting point from another's
-    own_costates: Tensor | None = None
-    parent: Run | None = None
 
 
 @sharing_cores()
@@ -69,15 +50,15 @@ def run(
     """
     problem = as_problem(problem)
     machine = choose_machine(device, engine)
-    appetite = stored_appetite(Path(out)) or machine.appetite
-    resolved = load_settings(settings, quick, appetite=appetite)
+    defaults = defaults_for(Path(out), machine.appetite)
+    resolved = load_settings(settings, quick, **asdict(defaults))
     first, stages = resolved.homotopy.start, resolved.homotopy.stages
-    alphas = _spaced(first, 1.0, stages) if problem.has_homotopy else [0.0]
+    alphas = _spaced(first, 1.0, stages) if problem.has_homotopy else _tree(problem, stages)
     own = None if costates is None else _own_costates(problem, costates, alphas[0])
-    width = (4 if problem.planar else 6) + problem.at(alphas[0]).free_departure if own is None else own.shape[1]
+    width = costate_width(problem.at(alphas[0]), problem.planar) if own is None else own.shape[1]
     origin = {"costates_sha256": None if own is None else hashlib.sha256(own.numpy().tobytes()).hexdigest()}
-    plan = Plan(problem, resolved, appetite, alphas, width, resolved.objective.kappa1 or Weights.kappa1, origin, own)
-    return execute(plan, Path(out), checked_seed(seed), machine)
+    plan = Plan(problem, resolved, defaults, alphas, width, origin, partial(_whole_run, own, None))
+    return _executed(plan, Path(out), seed, machine)
 
 
 @sharing_cores()
@@ -101,8 +82,10 @@ def extend(
     low, high = min(old.alphas), max(old.alphas)
     if not old.has_chains:
         raise InputError(
-            f"{parent} was made by `solve`, which has no chains to carry on; solve again with --alpha {to:g}"
+            f"{parent} was made by `{old.summary['command']}`, which has no chains; solve with --alpha {to:g}"
         )
+    if old.problem.varied:
+        raise InputError(f"{parent} has [vary], which has no alpha to extend. Widen its ranges, and run it again")
     if not old.problem.has_homotopy:
         raise InputError(
             f"{parent} has no [end], so alpha changes nothing. Add one, and run with --costates {old.folder / FRONT}"
@@ -110,8 +93,8 @@ def extend(
     if not math.isfinite(to) or low <= to <= high:
         raise InputError(f"{parent} covers alpha {low:g} to {high:g}; extend it to a value outside that, not {to:g}")
     no_window = {"objective": {"min_flight_days": 0.0, "max_flight_days": None}}  # it was meant for the old last stage
-    appetite = stored_appetite(Path(out)) or machine.appetite
-    resolved = load_settings([no_window, *listed(settings)], quick, old.settings, appetite)
+    defaults = defaults_for(Path(out), machine.appetite)
+    resolved = load_settings([no_window, *listed(settings)], quick, old.settings, **asdict(defaults))
     for key in ("coordinates", "width", "blocks", "features"):
         if getattr(resolved.model, key) != getattr(old.settings.model, key):
             raise InputError(f"model.{key} cannot change when a run is extended, since its model is kept")
@@ -119,68 +102,21 @@ def extend(
     stages = math.ceil(abs(to - edge) * resolved.homotopy.stages - 1e-9) or 1
     if stages > MOST_STAGES:
         raise InputError(f"alpha = {to:g} is {stages:,} stages away, and the limit is {MOST_STAGES:,}")
-    origin = {"parent_sha256": hashlib.sha256((old.folder / SUMMARY).read_bytes()).hexdigest(), "extended_to": to}
-    kappa1 = resolved.objective.kappa1 or old.kappa1
-    plan = Plan(old.problem, resolved, appetite, _spaced(edge, to, stages), old.width, kappa1, origin, parent=old)
-    return execute(plan, Path(out), checked_seed(seed), machine)
+    origin = {"parent_sha256": fingerprint(old), "extended_to": to}
+    alphas, work = _spaced(edge, to, stages), partial(_whole_run, None, old)
+    plan = Plan(old.problem, resolved, defaults, alphas, old.width, origin, work, old.kappa1)
+    return _executed(plan, Path(out), seed, machine)
 
 
-def as_problem(problem: Problem | str | PathLike[str] | Mapping[str, Any]) -> Problem:
-    if isinstance(problem, Transfer):
-        raise InputError("give the whole problem, gpu_traj.load(...), without .at(alpha)")
-    return problem if isinstance(problem, Problem) else load(problem)
-
-
-def execute(plan: Plan, folder: Path, seed: int, chosen: Machine, with_report: bool = True) -> Run | None:
-    """Carries out a plan in a folder, or what is left of it, and opens the result."""
+def _executed(plan: Plan, folder: Path, seed: int, machine: Machine) -> Run | None:
     if not (folder / SUMMARY).exists():
-        _check_plan(plan)
-    identity = {
-        "problem": plan.problem.definition.model_dump(exclude_none=True),
-        "seed": seed,
-        "settings": plan.settings.model_dump(exclude={"checkpoint_seconds"}),
-        "appetite": plan.appetite,
-        "orbits": plan.problem.closed_orbits(),
-    } | plan.origin
-    with working_on(chosen) as machine:
-        if machine is None:
-            return None
-        with claimed(folder, identity):
-            if (folder / SUMMARY).exists():
-                log.info("The run in %s is already finished.", folder)
-            else:
-                _work(plan, folder, identity, machine, with_report)
-    finished = Run(folder, str(chosen.device))
-    finished.front()  # an old run's may have been damaged since
-    if finished.summary["stopped"]:
-        raise NothingFoundError(finished.summary["stopped"])
-    return finished
+        _check_sampling(plan.settings.sampling)
+    return execute(plan, folder, seed, machine)
 
 
-def _work(plan: Plan, folder: Path, identity: dict[str, Any], machine: Machine, with_report: bool) -> None:
-    problem, is_current = stored_problem(folder, plan.problem.definition)
-    device, engine, first = machine.device, machine.engine, problem.at(plan.alphas[0])
-    record_machine(folder, machine.record())
-    if not (first.primary_radius or first.secondary_radius):
-        log.warning("The bodies have no radii, so transfers may pass through them. Name the system to avoid that.")
-    with Monitor(folder).open() as monitor:
-        checkpoints = Checkpoints(folder, identity["seed"], device, plan.settings.checkpoint_seconds, monitor)
-        context = Context(
-            problem, plan.settings, engine, checkpoints, plan.alphas, plan.width, plan.kappa1, plan.appetite
-        )
-        own = None if plan.own_costates is None else plan.own_costates.to(device)
-        parent = _inherited(plan.parent) if plan.parent else None
-        if plan.origin.get("command") == "solve":
-            summary = identity | solve_into(context, folder)
-        else:
-            summary = identity | WholeRun(context, folder, own, parent, is_current).carry_out()
-        summary |= record_machine(folder, machine.record())  # a GPU may have failed on the way
-        summary["orbits"] = problem.closed_orbits()
-        if not is_current:
-            del summary["orbits"]
-        for tag, png in write_report(Run(folder, str(device), summary)).items() if with_report else ():
-            monitor.image(tag, png)
-    write_json(folder / SUMMARY, summary)  # last, because it marks the run as finished
+def _whole_run(own: Tensor | None, parent: Run | None, context: Context, folder: Path) -> dict[str, Any]:
+    own, has_arcs = None if own is None else own.to(context.device), "orbits" in read_json(folder / IDENTITY)
+    return WholeRun(context, folder, own, _inherited(parent) if parent else None, has_arcs).carry_out()
 
 
 def _inherited(old: Run) -> Parent:
@@ -195,10 +131,20 @@ def _spaced(first: float, last: float, stages: int) -> list[float]:
     return list(dict.fromkeys([first, *inner, last]))
 
 
-def _check_plan(plan: Plan) -> None:
+def _tree(problem: Problem, stages: int) -> list[float]:
+    """Order the points of `[vary]` so that each comes soon after a near one: Prim's order. Without it there is one."""
+    count = 1 + stages * max(1, len(problem.varied.ranges) - 1) if problem.varied else 1
+    places = np.array([problem.place(problem.at(number)) for number in range(count)])
+    order, distance = [0], np.full(count, np.inf)
+    while len(order) < count:
+        distance = np.minimum(distance, np.linalg.norm(places - places[order[-1]], axis=1).round(9))
+        distance[order] = np.nan
+        order.append(int(np.nanargmin(distance)))
+    return list(map(float, order))
+
+
+def _check_sampling(sampling: SamplingSettings) -> None:
     """Refuses now what would otherwise fail after minutes of work."""
-    problem, settings, alphas = plan.problem, plan.settings, plan.alphas
-    sampling, last = settings.sampling, problem.at(alphas[-1])
     rows = sampling.chains * max(
         sampling.iterations - sampling.burn_in, sampling.final.iterations - sampling.final.burn_in
     )
@@ -211,9 +157,6 @@ def _check_plan(plan: Plan) -> None:
             raise InputError(
                 f"{name}.burn_in = {run.burn_in} should be at most {run.iterations - spare} with these iterations"
             )
-    check_window(last, settings.objective)
-    for alpha in alphas:
-        problem.at(alpha)
 
 
 def _own_costates(problem: Problem, costates: Any, alpha: float) -> Tensor:

@@ -1,30 +1,33 @@
-"""`solve`: the front at one value of the parameter."""
+"""`solve` and `front`: the front at one value of the parameters, from nothing or from a finished run."""
 
 import math
-import tempfile
-import weakref
 from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from functools import partial
+from numbers import Real
 from os import PathLike
 from pathlib import Path
-from shutil import rmtree
 from typing import Any
 
 import torch
 
-from gpu_traj.api import checked_seed
 from gpu_traj.arcs.advice import check_turns
 from gpu_traj.arcs.shooting import Shooter
-from gpu_traj.engine.contract import Weights
+from gpu_traj.engine.phase import costate_width
 from gpu_traj.engine.selection import choose_engine, choose_machine
 from gpu_traj.errors import InputError
-from gpu_traj.pipeline.folder import stored_appetite
+from gpu_traj.executing import Plan, as_problem, execute, fingerprint
+from gpu_traj.pipeline.context import Context
+from gpu_traj.pipeline.folder import Defaults, defaults_for
+from gpu_traj.pipeline.nearby import Neighbour, Starts
+from gpu_traj.pipeline.one_front import front_into, solve_into
 from gpu_traj.pipeline.settings import Layer, listed, load_settings
-from gpu_traj.problem import Problem
+from gpu_traj.problem import Problem, Transfer
 from gpu_traj.results.run import Run
-from gpu_traj.running import Plan, as_problem, execute
 from gpu_traj.threads import sharing_cores
 
 _CPU = torch.device("cpu")
+_NEIGHBOURS = 3  # stages that a front is carried from, in a box; along one alpha, the stage on each side
 
 
 @sharing_cores()
@@ -33,6 +36,7 @@ def solve(
     out: str | PathLike[str] | None = None,
     *,
     alpha: float = 0.0,
+    at: Mapping[str, float] | None = None,
     seed: int = 0,
     effort: float | None = None,
     settings: Layer | Iterable[Layer] = (),
@@ -41,39 +45,78 @@ def solve(
 ) -> Run | None:
     """Find the front of fuel against flight time at one alpha, or with `flight_days` the best of each family.
 
-    `problem` is a file, a built-in name, a dictionary of a file's tables, or what `load` gave. The result's
-    `transfers()` is the front, and `pick()` a trajectory of it. With `out`, the files and a report are written to that
-    folder, and a second call resumes it. `effort` scales the search; the default is 1. Raises NothingFoundError if
-    there is no transfer. Under torchrun, ranks above 0 return None.
+    `problem` is a file, a built-in name, a dictionary of a file's tables, or what `load` gave. If it has `[vary]`,
+    `at` gives values to its keys. The result's `transfers()` is the front, and `pick()` a trajectory of it. With
+    `out`, the files and a report are written to that folder, and a second call resumes it. `effort` scales the search;
+    the default is 1. Raises NothingFoundError if there is no transfer. Under torchrun, ranks above 0 return None.
     """
-    problem, machine = as_problem(problem), choose_machine(device, engine)
-    if not isinstance(alpha, int | float) or not math.isfinite(alpha):
-        raise InputError(f"alpha should be a finite number, not {alpha!r}")
-    if alpha and not problem.has_homotopy:
-        raise InputError("the problem has no [end], so alpha changes nothing; leave it out")
-    appetite = (out is not None and stored_appetite(Path(out))) or machine.appetite
+    problem, machine, folder = as_problem(problem), choose_machine(device, engine), _folder(out)
+    problem, alpha = _one_point(problem, alpha or None, at)
     layers = [*listed(settings), *([] if effort is None else [{"solve": {"effort": effort}}])]
-    resolved, transfer = load_settings(layers, appetite=appetite), problem.at(alpha)
+    return execute(plan_of(problem, alpha, layers, defaults_for(folder, machine.appetite)), folder, seed, machine)
+
+
+def plan_of(problem: Problem, alpha: float, layers: list[Layer], defaults: Defaults) -> Plan:
+    """Check and plan what `solve` is asked for."""
+    resolved, transfer = load_settings(layers, **asdict(defaults)), problem.at(alpha)
     if not resolved.solve.effort:
         raise InputError("the effort should be above 0")
     check_turns(Shooter(transfer, choose_engine("fused", _CPU), _CPU))
-    width, origin = (
-        (4 if transfer.planar else 6) + transfer.free_departure,
-        {"command": "solve", "alpha": transfer.alpha},
-    )
-    plan = Plan(
-        problem, resolved, appetite, [transfer.alpha], width, resolved.objective.kappa1 or Weights.kappa1, origin
-    )
-    if out is not None:
-        return execute(plan, Path(out), checked_seed(seed), machine)
+    origin = {"command": "solve", "alpha": transfer.alpha}
+    return Plan(problem, resolved, defaults, [transfer.alpha], costate_width(transfer), origin, solve_into)
 
-    # The files last as long as the result that reads them.
-    folder, result = Path(tempfile.mkdtemp(prefix="gpu-traj-")), None
-    try:
-        result = execute(plan, folder, checked_seed(seed), machine, with_report=False)
-    finally:
-        if result:
-            weakref.finalize(result, rmtree, folder, ignore_errors=True)
-        else:
-            rmtree(folder, ignore_errors=True)
-    return result
+
+@sharing_cores()
+def front(
+    run: Run,
+    alpha: float | None,
+    at: Mapping[str, float] | None,
+    out: str | PathLike[str] | None,
+    seed: int,
+    engine: str,
+    only: str | None = None,
+) -> Run | None:
+    """Do what `Run.front_at` describes. For comparing them, `only` keeps to one kind of start: "model" or "stored"."""
+    if not (run.has_chains and (run.problem.has_homotopy or run.problem.varied)):
+        lack = "has no [end] or [vary]" if run.has_chains else f"was made by `{run.summary['command']}`"
+        raise InputError(f"{run.folder} {lack}, so it has only the front that it holds. Use `run` with [end] or [vary]")
+    if alpha is None and not at:
+        wanted = f"values for {', '.join(run.problem.varied.ranges)}" if run.problem.varied else "an alpha"
+        raise InputError(f"say where the front is wanted: give {wanted}")
+    problem, alpha = _one_point(run.problem, alpha, at)
+    transfer, machine = run.problem.at(at or alpha), choose_machine(str(run.device), engine)
+    run.warn_if_outside(transfer, "the front may be poor; `solve` searches afresh")
+
+    no_window = {"objective": {"min_flight_days": 0.0, "max_flight_days": None}}  # it was meant for the last stage
+    settings, origin = load_settings(no_window, base=run.settings), {"command": "front", "alpha": alpha}
+    origin |= {"parent_sha256": fingerprint(run)} | ({"at": dict(transfer.varied)} if at else {})
+    defaults, work = defaults_for(_folder(out), machine.appetite), partial(_front_into, run, transfer, only)
+    plan = Plan(problem, settings, defaults, [alpha], costate_width(transfer), origin, work, run.kappa1)
+    return execute(plan, _folder(out), seed, machine)
+
+
+def _front_into(run: Run, transfer: Transfer, only: str | None, context: Context, folder: Path) -> dict[str, Any]:
+    def draw(count: int, generator: torch.Generator) -> torch.Tensor:
+        return run.model.draw(transfer, count, generator, place=run.problem.place(transfer))
+
+    stages = run.problem.by_nearness(transfer, run.all_transfers.alpha.unique().tolist())
+    nearest = stages[: _NEIGHBOURS if run.problem.varied else 2] if only != "model" else []
+    stored = [Neighbour(run.problem.at(alpha), run.transfers(alpha), run.front(alpha)) for alpha in nearest]
+    return front_into(context, folder, Starts(stored, draw if run.has_model and only != "stored" else None))
+
+
+def _folder(out: str | PathLike[str] | None) -> Path | None:
+    return None if out is None else Path(out)
+
+
+def _one_point(problem: Problem, alpha: float | None, at: Mapping[str, float] | None) -> tuple[Problem, float]:
+    """Give the problem and the alpha that are meant. A point of `[vary]` becomes a problem of its own."""
+    if alpha is not None and (not isinstance(alpha, Real) or not math.isfinite(alpha)):
+        raise InputError(f"alpha should be a finite number, not {alpha!r}")
+    if alpha is not None and problem.varied:
+        raise InputError(f"the problem has [vary], and so no alpha; give values for {', '.join(problem.varied.ranges)}")
+    if alpha and not problem.has_homotopy:
+        raise InputError("the problem has no [end], so alpha changes nothing; leave it out")
+    if at or problem.varied:
+        return problem.where(problem.values(at or {})), 0.0
+    return problem, float(alpha or 0.0) + 0.0

@@ -37,7 +37,9 @@ class Propagating {
       job_.switch_times[now.row[lane] * job_.switch_capacity + now.switches[lane]] = get(now.time, lane);
     }
     if (!job_.columns) return;
-    const auto y = get(now.y(), lane), before = get(now.f(), lane);
+    const auto y = get(now.y(), lane);
+    State<double, D> before;  // the step's own rates are a snap away, which is not small beside a weak engine's jump
+    rates<D>(job_, y, get(now.thrust, lane), before);
     Jacobian<double, D> A;
     A.evaluate(y, field_at<D>(job_, y), get(now.thrust, lane));
     const double crossing_rate = switching_change<D>(job_, y, A.unit, before);

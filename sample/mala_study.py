@@ -1,91 +1,62 @@
-"""Why does MALA as printed lose the Titan family? Variations on it, on a few chains, as Markdown tables.
+"""MALA as printed, from a population that has the paper's stated spread.
 
-    python sample/mala_study.py RUN_FOLDER
+    python sample/mala_study.py RUN_FOLDER [CHAINS]
 
-The folder is a europa-titan run made with sample/mala.toml, whose baseline model gives the starts.
+The folder is any europa-titan run. Its feasible samples at Europa are reweighted as little as will give them that
+spread, and chains from them go through the schedule of sample/mala.toml.
 """
 
 import sys
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import time
+from dataclasses import replace
+from pathlib import Path
 
+import numpy as np
 import torch
-from torch import Tensor
+from scipy.optimize import minimize
+from scipy.special import logsumexp, softmax
 
 import gpu_traj
-from gpu_traj.engine.contract import Integrator
-from gpu_traj.homotopy.density import TransferDensity, solutions_at
-from gpu_traj.pipeline.folder import BASELINE
-from gpu_traj.pipeline.model import CostateModel
-from gpu_traj.samplers import Mala, Point
+from gpu_traj.engine.contract import Weights
+from gpu_traj.homotopy.chains import Chains
+from gpu_traj.pipeline.metrics import describe
+from gpu_traj.pipeline.settings import load_settings
 from gpu_traj.scoring.solutions import FEASIBLE
-from gpu_traj.search import act
+from gpu_traj.search.population import distinct
+from gpu_traj.threads import sharing_cores
 
 PAPER_SPREAD = torch.tensor([0.0468, 0.0010, 0.0013, 0.0353], dtype=torch.float64)
-CHAINS = 128
-run = gpu_traj.Run(sys.argv[1], "cpu")
-baseline = CostateModel.load(run.folder / BASELINE, run.device)
-drawn = baseline.draw(run.problem.at(0), 2000, torch.Generator().manual_seed(0))
-OUR_SPREAD = drawn.std(0)
+run, settings = gpu_traj.Run(sys.argv[1], "cpu"), load_settings(Path(__file__).parent / "mala.toml")
+count, generator = int(sys.argv[2]) if len(sys.argv) > 2 else settings.sampling.chains, torch.Generator().manual_seed(0)
 
 
-@dataclass(frozen=True)
-class Steered:
-    exact: TransferDensity
-    steer: Callable[[Tensor], Tensor]
-
-    def __call__(self, position: Tensor, floor: Tensor | None = None, *, derivatives: bool = False) -> Point:
-        point = self.exact(position, floor, derivatives=derivatives)
-        return replace(point, gradient=self.steer(point.gradient))
-
-
-def study(
-    name: str,
-    start: Tensor = drawn,
-    spread: Tensor = OUR_SPREAD,
-    sigma: float = 0.02,
-    iterations: int = 25,
-    final_epsilon: float = 0.1,
-    final_iterations: int = 100,
-    steer: Callable[[Tensor], Tensor] = lambda gradient: gradient,
-) -> None:
-    generator, position = torch.Generator().manual_seed(0), start[:CHAINS]
-    stages = [(k / 10, 1e4, Mala(sigma * spread, 2.5), iterations) for k in range(1, 11)]
-    for alpha, beta, sampler, steps in [*stages, (1.0, 2e5, Mala(0.005 * spread, final_epsilon), final_iterations)]:
-        density = Steered(TransferDensity(replace(run.evaluator(alpha), integrator=Integrator("dop853")), beta), steer)
-        state = sampler.init(density, position)
-        for _ in range(steps):
-            state, _info = sampler.step(density, state, generator)
-        position = state.position
-    end, ratio = solutions_at(state), (position[:, 0] / position[:, 3]).median()
-    print(
-        f"| {name} | {ratio:.2f} | {end.error.median():.0e} | {end.within(FEASIBLE).double().mean():.0%} |", flush=True
-    )
+def matched(costates: torch.Tensor) -> torch.Tensor:
+    """Find the weights of greatest entropy under which the rows have the paper's spread about their own mean."""
+    weights = np.full(len(costates), 1 / len(costates))
+    for _ in range(20):
+        excess = ((costates.numpy() - weights @ costates.numpy()) / PAPER_SPREAD.numpy()) ** 2 - 1
+        tilt = minimize(lambda x, e: logsumexp(e @ x) + 1e-3 * x @ x, np.zeros(4), args=(excess,)).x
+        weights = softmax(excess @ tilt)
+    return torch.from_numpy(weights)
 
 
-def by_switching() -> None:
-    """The run's own Titan samples, in thirds by their initial S."""
-    samples = run.samples()
-    S = act.from_costates(run.problem.at(1), samples.costates)[:, act.SWITCHING]
-    print("| Median S | Median miss | Median shooting time | Misses above 0.01 |\n|---|---|---|---|")
-    for rows in S.argsort().chunk(3):
-        error, time = samples.error[rows], samples.shooting_time[rows]
-        far = (error > 0.01).double().mean()
-        print(f"| {S[rows].median():.2f} | {error.median():.0e} | {time.median():.0f} | {far:.0%} |")
+europa = run.samples(0.0)[run.samples(0.0).within(FEASIBLE)]
+starts = europa[torch.multinomial(matched(europa.costates), count, replacement=True, generator=generator)]
+print("Spread of the starts:", ", ".join(f"{value:.4f}" for value in starts.costates.std(0)))
+print(f"Their shooting times: {starts.shooting_time.mean():.1f} +- {starts.shooting_time.std():.1f}")
 
-
-by_switching()
-print("\nSpread of the baseline's samples:", ", ".join(f"{value:.4f}" for value in OUR_SPREAD))
-print("| Variation | lambda_rx / lambda_vy | Median miss | Feasible |\n|---|---|---|---|")
-study("As printed")
-study("The paper's spread in place of our population's", spread=PAPER_SPREAD)
-study(
-    "Starts from the quarter with the smallest costates",
-    start=drawn[drawn.norm(dim=1) < drawn.norm(dim=1).quantile(0.25)],
-)
-study("Gradient normalised in scaled coordinates", steer=lambda gradient: gradient * OUR_SPREAD)
-study("Each component of the gradient normalised alone", steer=torch.sign)
-study("Steps of 0.05, as for RWM", sigma=0.05)
-study("100 iterations a stage", iterations=100)
-study("The full drift in the final stage too", final_epsilon=2.5)
-study("1,000 final iterations", final_iterations=1000)
+position, began = starts.costates, time.perf_counter()
+weights = Weights(settings.objective.kappa1 or Weights.kappa1, settings.objective.kappa2)
+with sharing_cores():
+    for alpha, sampling in [*((k / 10, settings.sampling) for k in range(1, 11)), (1.0, settings.sampling.finally_())]:
+        evaluator = replace(run.evaluator(alpha), integrator=settings.integrator.integrator(), weights=weights)
+        chains = Chains(evaluator, sampling, position, PAPER_SPREAD, count_starts=True)
+        chains.start(generator)
+        for index in range(chains.steps):
+            chains.step(index, generator)
+        position, samples = chains.point.position, distinct(chains.samples())
+        print(
+            f"alpha {alpha:g}: median miss {samples.error.median():.1e}, after {time.perf_counter() - began:.0f} s",
+            flush=True,
+        )
+print(describe(run.problem.at(1.0), samples, FEASIBLE, run.problem.definition.hypervolume))

@@ -8,7 +8,7 @@ from hypothesis import settings
 from support import SHORT, TINY
 
 import gpu_traj
-from gpu_traj import running
+from gpu_traj import executing
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -26,7 +26,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture
 def no_report(monkeypatch):
-    monkeypatch.setattr(running, "write_report", lambda run: {})
+    monkeypatch.setattr(executing, "write_report", lambda run: {})
 
 
 @pytest.fixture

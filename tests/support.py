@@ -95,11 +95,11 @@ def same(a, b):
 
 def main_without_report(arguments):
     """For a child process. The report takes longer than a tiny run, and has tests of its own."""
-    from gpu_traj import running
+    from gpu_traj import executing
     from gpu_traj.cli import main
 
     torch.set_num_threads(1)
-    running.write_report = lambda run: {}
+    executing.write_report = lambda run: {}
     raise SystemExit(main(arguments))
 
 
@@ -118,7 +118,7 @@ def rank_main(arguments, rank, port):
 def started(target, *arguments):
     """A child process that has torch imported already."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["gpu_traj.running", "torch._dynamo"])
+    context.set_forkserver_preload(["gpu_traj.running", "gpu_traj.solving"])
     child = context.Process(target=target, args=arguments, daemon=True)
     child.start()
     return child

@@ -1,14 +1,17 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from support import ARRIVING, SHORT_ARCS, TINY, europa_titan, halo, same, tensor, titan
+from support import ARRIVING, SHORT_ARCS, TINY, europa_titan, evaluator_of, freed, halo, normals, same, tensor, titan
 
 import gpu_traj
 from gpu_traj import InputError
+from gpu_traj.bench.workload import titan_flights
 from gpu_traj.inputs.document import read_toml
 from gpu_traj.pipeline.settings import load_settings
+from gpu_traj.scoring.adjoint import gradient_of
 
 
 def test_results_have_the_documented_shapes():
@@ -67,6 +70,26 @@ def test_the_gradient_matches_finite_differences_of_the_objective(method):
         gpu_traj.evaluate(titan(), costates + sign * steps, kappa1=2.0, method=method).objective for sign in (1, -1)
     )
     assert ((ahead - behind) / 2e-8 - score.gradient[0]).abs().max() < 1e-3 * score.gradient.abs().max()
+
+
+@pytest.mark.parametrize("case", ["spiral", "free departure", "unstable"])
+def test_the_gradient_in_reverse_mode_is_that_of_forward_mode(case):
+    transfer, costates = titan_flights(64, 90.0)
+    if case != "spiral":
+        transfer, costates = replace(halo(), max_shooting_time=1.5), 0.1 * normals(64, 7)
+        transfer = (
+            freed(transfer)
+            if case == "free departure"
+            else replace(transfer, max_shooting_time=9.0, min_shooting_time=8.0)
+        )
+        costates = costates[:, : 6 + transfer.free_departure].contiguous()
+    evaluator = evaluator_of(transfer).for_nearness()
+    scored, ends = evaluator.screen_with_ends(costates)
+    reverse, flights = gradient_of(evaluator, scored, ends), evaluator.tally.read()["sensitivity_flights"]
+    forward = evaluator.gradient(evaluator.arrival(scored))
+    assert torch.equal(reverse.isnan(), forward.isnan())
+    assert ((reverse - forward).abs().amax(1) / forward.abs().amax(1)).nan_to_num(0.0).max() < 1e-4
+    assert (flights > 72) == (case == "unstable")  # only those are flown forward after all
 
 
 def test_the_objective_is_the_sum_of_its_parts():

@@ -6,7 +6,7 @@ from support import ROOT
 ORDER = (
     "errors limits threads pool algebra batch randomness inputs transfer engine orbits problem scoring "
     "samplers search arcs homotopy diffusion "
-    "api formats pipeline results report running solving bench cli __main__ __init__"
+    "api formats pipeline results report executing running solving bench cli __main__ __init__"
 )
 KNOW_NOTHING_OF_ORBITS = {"samplers", "diffusion"}
 # Engines take these from `problem`, whose other modules close orbits with an engine.

@@ -19,7 +19,7 @@ from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.sharpening import sharpened_well
 from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.arcs.solver import Solver
-from gpu_traj.arcs.spreading import spread
+from gpu_traj.arcs.spreading import sketched, spread
 from gpu_traj.batch import prefixed, section
 from gpu_traj.problem import Transfer
 from gpu_traj.scoring.solutions import Solutions
@@ -52,19 +52,25 @@ class Answer:
 
 
 @torch.inference_mode()
-def answer_of(solver: Solver, shooter: Shooter, cell: float = math.inf) -> Answer:
-    """`shooter` has the true tank, which the solver's has not. `cell` is as for `envelope.wanted`."""
+def answer_of(solver: Solver, shooter: Shooter, cell: float = math.inf, is_patient: bool = True) -> Answer:
+    """Make a solver's families exact. `shooter` has the true tank, which the solver's has not.
+
+    `cell` is as for `envelope.wanted`. Unless it `is_patient`, the few stubborn points that take half the time are left
+    to their neighbours.
+    """
     transfer = shooter.transfer
-    answer = _finished(shooter, *(_one_of_each(solver) if transfer.has_exact_time else _front(solver, cell)))
+    answer = _finished(
+        shooter, *(_one_of_each(solver) if transfer.has_exact_time else _front(solver, cell, is_patient))
+    )
     _warn_of_losses(transfer, solver.search.known, answer.routes)
     return answer
 
 
 @torch.inference_mode()
-def tame_answer(shooter: Shooter, known: Solutions, cells: int, generator: Generator) -> Answer:
-    """The answer to a tame problem, from transfers that single shooting found."""
+def tame_answer(shooter: Shooter, known: Solutions, cells: int | None, generator: Generator) -> Answer:
+    """The answer to a tame problem, from transfers that single shooting found. With no `cells` it is `sketched`."""
     seeds = as_routes(shooter, known[known.shooting_time.argsort(stable=True)])
-    routes, family = spread(shooter, seeds, cells, generator)
+    routes, family = sketched(shooter, seeds) if cells is None else spread(shooter, seeds, cells, generator)
     # A seed has found the family that is best at its flight time, if it takes hardly more fuel.
     finds = torch.ones_like(family)
     if len(routes) and not shooter.transfer.has_exact_time:
@@ -123,20 +129,15 @@ def _warn_of_losses(transfer: Transfer, known: Routes, found: Routes) -> None:
     if len(found) and (is_lost := (excess > _LOST) & (known.fuel < 1 - transfer.dry_mass)).any():
         worst = torch.where(is_lost, excess, 0.0).argmax()
         log.warning(
-            "alpha %g: a transfer of about %.4g kg in %.4g days exists, but could not be made exact and is left out.",
-            *(transfer.alpha, float(known.fuel[worst]) * transfer.mass_kg, float(known.time[worst]) * transfer.days),
+            "%s: a transfer of about %.4g kg in %.4g days exists, but could not be made exact and is left out.",
+            *(transfer.label, float(known.fuel[worst]) * transfer.mass_kg, float(known.time[worst]) * transfer.days),
         )
 
 
-def _front(solver: Solver, cell: float) -> tuple[Routes, Tensor, Tensor]:
+def _front(solver: Solver, cell: float, is_patient: bool) -> tuple[Routes, Tensor, Tensor]:
     shooter, search = solver.shooter, solver.search
     family, finds = solver.families()
-    branches, asked = front.exact_branches(shooter, search.curves, family), search.fastest.time[:0]
-    for _ in range(front.FILLINGS):
-        branches, times = front.filled(shooter, branches, asked, cell)
-        if not len(times):
-            break
-        asked = torch.cat([asked, times])
+    branches = front.filled(shooter, front.exact_branches(shooter, search.curves, family, is_patient), cell, is_patient)
 
     # A minimum-time transfer whose family could not be traced stands alone.
     points: Curves = branches.points

@@ -3,23 +3,33 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from gpu_traj.arcs.curves import least_fuel_within, margin
 from gpu_traj.arcs.following import Outcome, Plan, followed
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.search import Search
-from gpu_traj.arcs.shooting import Shooter
+from gpu_traj.arcs.shooting import SMOOTH, Shooter
+from gpu_traj.arcs.tracing import duty
 
 _SPANS = 24  # of flight time, even in its logarithm; each sends its best transfer
 _MOST_OF_ONE_TIME = 12
 
 
 def carried(source: Shooter, destination: Shooter, search: Search) -> Routes:
-    """Smooth transfers of the new problem, enough to trace its front again from. Those that are lost are left out."""
-    routes, old, new = _ambassadors(search.known), source.transfer, destination.transfer
+    """Find smooth transfers of the new problem, enough to trace its front again from. Lost ones are left out."""
+    return settled(destination, *shifted(source, destination, _ambassadors(search.known)), SMOOTH)
+
+
+def shifted(source: Shooter, destination: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
+    """Put routes of one problem in the terms of another, which they do not solve yet. Also gives times to aim for.
+
+    Where the engine is weaker, those that burn for most of their flight need longer.
+    """
+    old, new = source.transfer, destination.transfer
     if source.parts != destination.parts:  # only one of the two lies in the plane
-        return destination.nothing
+        return destination.nothing, routes.time[:0]
     nodes = routes.nodes.clone()
     nodes[..., 0] -= new.mu - old.mu  # the same place beside either body
     nodes[..., routes.parts.costates] *= old.exhaust_speed / new.exhaust_speed
@@ -27,14 +37,17 @@ def carried(source: Shooter, destination: Shooter, search: Search) -> Routes:
         (ours.period / theirs.period if theirs.period else 0.0)
         for theirs, ours in zip(source.ends, destination.ends, strict=True)
     ]
-    routes = replace(routes, nodes=nodes, phases=routes.phases * nodes.new_tensor(turns))
+    time = routes.time * max(old.thrust / new.thrust, 1.0) ** duty(source, routes).square()
+    return replace(routes, nodes=nodes, phases=routes.phases * nodes.new_tensor(turns)), time
 
-    time, smoothing = routes.time.clamp(new.min_shooting_time, new.max_shooting_time), destination.smoothing(routes)
-    routes, outcome = followed(
-        destination, routes, Plan(destination.rough, 0.5, 0.02, 40, 3e-4), (smoothing, smoothing), time
-    )
+
+def settled(shooter: Shooter, routes: Routes, time: Tensor, eps: float) -> Routes:
+    """Converge shifted routes, whose throttle has this `eps`, to smooth transfers within the limits of time."""
+    time = time.clamp(shooter.transfer.min_shooting_time, shooter.transfer.max_shooting_time)
+    way = shooter.smoothing(routes, eps), shooter.smoothing(routes)
+    routes, outcome = followed(shooter, routes, Plan(shooter.rough, 0.5, 0.02, 30, 3e-4), way, time)
     routes = routes[outcome == Outcome.CONVERGED]
-    return placed(destination, routes, destination.smoothing(routes))
+    return placed(shooter, routes, shooter.smoothing(routes))
 
 
 def _ambassadors(known: Routes) -> Routes:

@@ -16,10 +16,11 @@ from gpu_traj.arcs.sharpening import TO_EXACT, sharpened, sharpened_well, soften
 from gpu_traj.arcs.shooting import EXACT, Shooter
 from gpu_traj.arcs.tracing import duty
 
-FILLINGS = 5  # rounds of adding points, at most
+_FILLINGS, _HASTY_FILLINGS = 5, 2  # rounds of adding points, at most
 _NEAR_FRONT = 0.12  # of the margin for tracing: smoothing shifts the fuel of different families by less than this
 _NEARLY_FULL = 0.85  # a branch whose fastest point burns for this share of its flight may end in a minimum time
 _MOST_DETOURS = 16  # by way of a smooth throttle in one round, since each costs as much as dozens of direct ones
+_WIDE_HOLE = 8e-3  # the share of the fuel that a missing point would save
 _IN_TIME = Plan(EXACT, least_stride=0.2, iterations=12, tolerance=TO_EXACT.tolerance)
 
 
@@ -39,7 +40,7 @@ class Branches:
         return replace(self, points=self.points.joined(Curves(routes, branch, 0 * branch, shooter.hamiltonian(routes))))
 
 
-def exact_branches(shooter: Shooter, curves: Curves, family: Tensor) -> Branches:
+def exact_branches(shooter: Shooter, curves: Curves, family: Tensor, is_patient: bool) -> Branches:
     """Sharpens the stretches of the curves that are near the front. `family` is by curve."""
     curves, transfer = curves[curves.order()], shooter.transfer
     time, fuel = curves.routes.time, curves.routes.fuel
@@ -68,7 +69,7 @@ def exact_branches(shooter: Shooter, curves: Curves, family: Tensor) -> Branches
 
     smooth = curves.routes[rows]
     smooth = placed(shooter, smooth, shooter.smoothing(smooth))
-    exact, is_exact = sharpened_well(shooter, smooth)
+    exact, is_exact = (sharpened_well if is_patient else sharpened)(shooter, smooth)
     result = Branches(Curves.none(exact), family[curves.curve[rows[:count]]]).including(
         shooter, exact[is_exact], branch[is_exact]
     )
@@ -80,7 +81,20 @@ def exact_branches(shooter: Shooter, curves: Curves, family: Tensor) -> Branches
     return result.including(shooter, ends[is_own], branch[is_fast_end][found][is_own])
 
 
-def filled(shooter: Shooter, branches: Branches, asked: Tensor, cell: float) -> tuple[Branches, Tensor]:
+def filled(shooter: Shooter, branches: Branches, cell: float, is_patient: bool) -> Branches:
+    """Add points until the front has all it needs. In haste, a smooth throttle is tried only for wide holes."""
+    asked = branches.points.slope[:0]
+    for _ in range(_FILLINGS if is_patient else _HASTY_FILLINGS):
+        branches, times = _filled_once(shooter, branches, asked, cell, 0.0 if is_patient else _WIDE_HOLE)
+        if not len(times):
+            break
+        asked = torch.cat([asked, times])
+    return branches
+
+
+def _filled_once(
+    shooter: Shooter, branches: Branches, asked: Tensor, cell: float, hole: float
+) -> tuple[Branches, Tensor]:
     """Adds the points that the front lacks, unless their times were `asked` for before. Also returns the new times."""
     transfer, points = shooter.transfer, branches.as_points()
     pairs, times = envelope.wanted(points, transfer.min_shooting_time, transfer.max_shooting_time, cell)
@@ -94,6 +108,9 @@ def filled(shooter: Shooter, branches: Branches, asked: Tensor, cell: float) -> 
     rows = torch.arange(len(time), device=shooter.device)
     is_settled = torch.ones_like(rows, dtype=torch.bool)
     for side, smoothly in ((0, False), (1, False), (0, True)):
+        if smoothly and hole:
+            known, hoped = branches.points.routes, time.new_tensor(points.between(pairs[is_new], times[is_new])[0])
+            rows = rows[least_fuel_within(known.time, known.fuel, time[rows]) > (1 + hole) * hoped[rows]]
         if not len(rows):
             break
         if smoothly:  # the others wait for the next round, when they may have nearer neighbours

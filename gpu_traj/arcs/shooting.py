@@ -14,6 +14,7 @@ from torch import Tensor
 
 from gpu_traj.algebra import TINY, dot
 from gpu_traj.arcs.routes import Move, Parts, Routes
+from gpu_traj.arcs.whole_flights import fly_whole
 from gpu_traj.engine import quintic
 from gpu_traj.engine.contract import Engine, Flown, Integrator, Shooting, Status, narrowed
 from gpu_traj.engine.reversal import fly_backward
@@ -35,6 +36,7 @@ _EASY_PACE, _SPIRAL_HARDNESS, _MOST_HARDNESS = 12.0, 1.5, 3.0
 _PLAIN_STEP, _LAUNCH = 0.1, 100.0  # as work
 _COAST = 3.0  # time enough for a turn or so of most orbits
 _WHOLE_FLIGHT_STEPS = 20_000
+_LEAST_SCALE = 0.1  # of -lambda_m at the start, by which the costates of a whole flight are divided
 
 
 @dataclass(frozen=True)
@@ -165,7 +167,11 @@ class Shooter:
             self.tally.add("sensitivity_flights", spans)
         starts = starts.expand(*shape, -1).reshape(-1, starts.shape[-1])
         fly = partial(fly_backward, self.engine) if backward else self.engine.fly_arcs
-        flown = fly(self.transfer, integrator, starts, spans.reshape(-1), stm, smoothing)
+        is_whole = self.is_tame and stm and smoothing is None and not self.transfer.free_departure
+        if is_whole and (starts[:, -1] < -_LEAST_SCALE).all():
+            flown = fly_whole(self.engine, self.transfer, integrator, starts, spans.reshape(-1))
+        else:
+            flown = fly(self.transfer, integrator, starts, spans.reshape(-1), stm, smoothing)
         self.work.add(flown, stm)
         return Flown(**{name: value.view(*shape, *value.shape[1:]) for name, value in flown.tensors().items()})
 

@@ -145,8 +145,8 @@ class Solver:
         if is_news:
             transfer = self.shooter.transfer
             log.info(
-                "alpha %g, round %d: new families; the cheapest so far takes about %.4g kg.",
-                transfer.alpha,
+                "%s, round %d: new families; the cheapest so far takes about %.4g kg.",
+                transfer.label,
                 counts.rounds,
                 self._least_fuel * transfer.mass_kg,
             )
@@ -204,7 +204,7 @@ class Solver:
         )
         self._links, counts.tracings = torch.cat([self._links, links]), counts.tracings + 1
         counts.traced_after = counts.rounds
-        log.info("alpha %g: traced from %d transfers.", self.shooter.transfer.alpha, len(rows))
+        log.info("%s: traced from %d transfers.", self.shooter.transfer.label, len(rows))
 
     def families(self) -> tuple[Tensor, Tensor]:
         """For each curve: its family, which is the first curve that it is joined to, and how often that was found."""

@@ -19,6 +19,7 @@ from gpu_traj.arcs.tracing import duty
 from gpu_traj.randomness import uniform
 
 _CELLS = 240  # enough for straight lines between them to be good to 0.1% of the fuel
+_SKETCH_CELLS, _CROWDING = 64, 1.4  # the second is a power, which crowds them where the front is steep
 _SEEDS, _FAST_SEEDS = 64, 4
 _REACH = 3  # cells
 _EPS = 0.004  # S hardly leaves zero on a slow spiral, so this is smooth enough
@@ -38,8 +39,7 @@ def spread(shooter: Shooter, seeds: Routes, cells: int, generator: Generator) ->
     """
     transfer = shooter.transfer
     if transfer.has_exact_time or not len(seeds):
-        routes, is_found = descended(shooter, seeds, seeds.time, True, _FIRST_ITERATIONS)
-        return routes[is_found], is_found.nonzero()[:, 0]
+        return _each_descended(shooter, seeds)
 
     def times(first: float, count: int) -> Tensor:
         first = max(first, transfer.min_shooting_time)
@@ -56,9 +56,7 @@ def spread(shooter: Shooter, seeds: Routes, cells: int, generator: Generator) ->
         coarse.spread(coarse.leap(generator))
     coarse.spread(coarse.fill(coarse.routes))
     routes = coarse.routes if len(coarse.routes) else routes
-    ends = fastest(shooter, routes[:_FAST_SEEDS])[0]
-    ends = ends[ends.time >= transfer.min_shooting_time]
-    ends = ends[ends.time.argsort()[:1]]
+    ends = _fast_end(shooter, routes)
 
     first = float(ends.joined(routes).time.min())
     final = _Grid(shooter, times(first, _CELLS * max(1, math.ceil(cells / _CELLS))), routes, exact=True)
@@ -68,8 +66,40 @@ def spread(shooter: Shooter, seeds: Routes, cells: int, generator: Generator) ->
     return routes, _families(shooter, routes)
 
 
+def sketched(shooter: Shooter, seeds: Routes) -> tuple[Routes, Tensor]:
+    """Do as `spread` does in a fraction of the time, from seeds that are good already and cover the flight times.
+
+    Each descends once, on a coarser grid, so the front may be a few tenths of a percent dearer.
+    """
+    transfer = shooter.transfer
+    if transfer.has_exact_time or not len(seeds):
+        return _each_descended(shooter, seeds)
+    routes, is_found = descended(shooter, seeds, seeds.time, False, _ITERATIONS)
+    first = max(float(seeds.time[0] * duty(shooter, seeds)[0]), transfer.min_shooting_time)
+    shares = torch.linspace(0, 1, _SKETCH_CELLS).to(seeds.time) ** _CROWDING
+    grid = _Grid(
+        shooter, torch.lerp(*shares.new_tensor([first, transfer.max_shooting_time]), shares), seeds, exact=True
+    )
+    grid.offer(grid.offer(routes[is_found]))
+    ends = _fast_end(shooter, grid.routes[:2].joined(seeds[:2]))
+    routes = ends.joined(grid.routes)
+    return routes, _families(shooter, routes)
+
+
+def _each_descended(shooter: Shooter, seeds: Routes) -> tuple[Routes, Tensor]:
+    routes, is_found = descended(shooter, seeds, seeds.time, True, _FIRST_ITERATIONS)
+    return routes[is_found], is_found.nonzero()[:, 0]
+
+
+def _fast_end(shooter: Shooter, routes: Routes) -> Routes:
+    """Find the transfer of least time, if any, near the first of some routes."""
+    ends = fastest(shooter, routes[:_FAST_SEEDS])[0]
+    ends = ends[ends.time >= shooter.transfer.min_shooting_time]
+    return ends[ends.time.argsort()[:1]]
+
+
 class _Grid:
-    """The best transfer so far at each of some even flight times."""
+    """The best transfer so far at each of some flight times."""
 
     def __init__(self, shooter: Shooter, times: Tensor, like: Routes, exact: bool) -> None:
         self._shooter, self._times, self._exact = shooter, times, exact

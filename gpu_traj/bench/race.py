@@ -13,15 +13,14 @@ import torch
 
 from gpu_traj.arcs.sharpening import sharpened
 from gpu_traj.bench.published import Case, cases
-from gpu_traj.engine.contract import Weights
 from gpu_traj.engine.selection import choose_engine
 from gpu_traj.errors import InputError
 from gpu_traj.pipeline.atlas import Atlas
 from gpu_traj.pipeline.checkpoints import Checkpoints
-from gpu_traj.pipeline.context import Context
+from gpu_traj.pipeline.folder import Defaults
 from gpu_traj.pipeline.monitor import Monitor
-from gpu_traj.pipeline.settings import load_settings
 from gpu_traj.problem import Problem, load
+from gpu_traj.solving import plan_of
 
 log = logging.getLogger(__name__)
 
@@ -68,10 +67,7 @@ def _ours(case: Case, problem: Problem, effort: float) -> tuple[History, float]:
     """What `solve` does. After each round, its best transfer is made exact and noted; that time counts too."""
     device, transfer = torch.device("cpu"), problem.at(0.0)
     history: History = []
-    settings, width = (
-        load_settings({"solve": {"effort": effort}}),
-        (4 if transfer.planar else 6) + transfer.free_departure,
-    )
+    plan = plan_of(problem, 0.0, [{"solve": {"effort": effort}}], Defaults(appetite=1))
     began, best = time.process_time(), math.inf
 
     def note(days: torch.Tensor, fuel: torch.Tensor) -> None:
@@ -91,9 +87,7 @@ def _ours(case: Case, problem: Problem, effort: float) -> tuple[History, float]:
 
     with tempfile.TemporaryDirectory() as folder, Monitor(Path(folder)).open() as monitor:
         checkpoints = Checkpoints(Path(folder), 0, device, math.inf, monitor)
-        atlas = Atlas(
-            Context(problem, settings, choose_engine("fused", device), checkpoints, [0.0], width, Weights.kappa1)
-        )
+        atlas = Atlas(plan.context(problem, choose_engine("fused", device), checkpoints))
         atlas.chart(after_step=after_step)
     note(atlas.answers[0.0].routes.time, atlas.answers[0.0].routes.fuel)
     return history, time.process_time() - began

@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     log.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.WARNING)
     try:
         with ending_on_signals(
-            "Interrupted." + " Repeat the command to resume." * (command in ("solve", "run", "extend"))
+            "Interrupted." + " Repeat the command to resume." * (command in ("solve", "front", "run", "extend"))
         ):
             getattr(commands, command)(**arguments)
     except GpuTrajError as error:

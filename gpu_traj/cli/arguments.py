@@ -1,6 +1,6 @@
 """The command line's grammar. Each command's arguments go by name to its function in `commands`."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
 
 from gpu_traj.cli.orbit_arguments import add_orbit_arguments
@@ -27,7 +27,7 @@ def parser() -> ArgumentParser:
     solve = command("solve", "find the front of fuel against flight time at one alpha, or resume that")
     solve.add_argument("problem", metavar="PROBLEM", help=_PROBLEM)
     solve.add_argument("--out", type=Path, metavar="DIR", help="the folder to write (default: runs/NAME-front)")
-    solve.add_argument("--alpha", type=float, default=0.0, metavar="A", help="for a problem with [end] (default: 0)")
+    _place_options(solve, "for a problem with [end] (default: 0)")
     solve.add_argument("--effort", type=float, metavar="X", help="search X times as long (default: 1)")
     _search_options(solve)
 
@@ -37,6 +37,13 @@ def parser() -> ArgumentParser:
     run.add_argument("--costates", type=Path, metavar="FILE", help="start from these costates instead of searching")
     _run_options(run)
 
+    front = command("front", "find the front at any value in a finished run's range, with no new search")
+    front.add_argument("folder", type=Path, metavar="RUN")
+    front.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write")
+    _place_options(front, "for a run with [end]")
+    front.add_argument("--seed", type=int, default=0, metavar="N")
+    _machine_options(front)
+
     extend = command("extend", "carry a finished run on to another alpha, and fine-tune its model")
     extend.add_argument("parent", type=Path, metavar="DIR")
     extend.add_argument("--to", type=float, required=True, metavar="ALPHA", help="outside the range that DIR covers")
@@ -45,7 +52,7 @@ def parser() -> ArgumentParser:
 
     sample = command("sample", "draw costates from a run's model")
     sample.add_argument("folder", type=Path, metavar="DIR")
-    sample.add_argument("--alpha", type=float, metavar="A", help="default: the last stage")
+    _place_options(sample, "default: the last stage")
     sample.add_argument("-n", type=int, default=1000, dest="count", metavar="N", help="how many (default: 1000)")
     sample.add_argument("--sampler", choices=("few-step", "ancestral", "ode"), help="default: the run's setting")
     sample.add_argument("--guidance", type=float, metavar="W", help="classifier-free guidance weight")
@@ -55,7 +62,7 @@ def parser() -> ArgumentParser:
     evaluate = command("evaluate", "score a file of costates")
     evaluate.add_argument("problem", metavar="PROBLEM", help=_PROBLEM)
     evaluate.add_argument("costates", type=Path, metavar="COSTATES", help="delimited text or .npy")
-    evaluate.add_argument("--alpha", type=float, metavar="A", help="default: the file's alpha column, or else 0")
+    _place_options(evaluate, "default: the file's alpha column, or else 0")
     evaluate.add_argument("--kappa1", type=float, default=1.2, metavar="K", help="the weight of fuel (default: 1.2)")
     evaluate.add_argument("--kappa2", type=float, default=1e-6, metavar="K", help="the weight of time (default: 1e-6)")
     _solutions_options(evaluate)
@@ -95,6 +102,27 @@ def parser() -> ArgumentParser:
     doctor = command("doctor", "print the device, engine, instruction set and faiss build, and run the self-check")
     doctor.add_argument("--device", default="auto", metavar="D", help="auto, cpu, cuda or cuda:N")
     return top
+
+
+def _place_options(command: ArgumentParser, alpha_help: str) -> None:
+    place = command.add_mutually_exclusive_group()
+    place.add_argument("--alpha", type=float, metavar="A", help=alpha_help)
+    place.add_argument(
+        "--at",
+        type=_assignment,
+        nargs="+",
+        action="extend",
+        metavar="KEY=VALUE",
+        help="values for the keys of [vary]; the others keep the file's",
+    )
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    key, _, value = text.partition("=")
+    try:
+        return key.strip("\"' "), float(value)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} should be like spacecraft.thrust_n=0.5, with a decimal point") from None
 
 
 def _machine_options(command: ArgumentParser) -> None:

@@ -11,6 +11,8 @@ from gpu_traj.errors import InputError
 
 _NOT_TABLES = (".toml", ".json", ".safetensors", ".npy", ".html", ".png", ".pdf", ".svg", ".jpg", ".jpeg", ".xlsx")
 
+Assignments = list[tuple[str, float]] | None
+
 
 def init(path: Path) -> None:
     try:
@@ -44,12 +46,22 @@ def _importing() -> Iterator[None]:
         gc.enable()
 
 
-def solve(problem: str, out: Path | None, **options: Any) -> None:
+def solve(problem: str, out: Path | None, alpha: float | None, at: Assignments, **options: Any) -> None:
     with _importing():
         from gpu_traj import solving
     from gpu_traj.cli.tables import print_front
 
-    if finished := solving.solve(problem, out or Path("runs") / f"{Path(problem).stem}-front", **options):
+    out = out or Path("runs") / f"{Path(problem).stem}-front"
+    if finished := solving.solve(problem, out, alpha=alpha or 0.0, at=_values(at), **options):
+        print_front(finished)
+
+
+def front(folder: Path, out: Path, alpha: float | None, at: Assignments, device: str, **options: Any) -> None:
+    with _importing():
+        from gpu_traj.cli.tables import print_front
+        from gpu_traj.results.run import Run
+
+    if finished := Run(folder, device).front_at(alpha, out, at=_values(at), **options):
         print_front(finished)
 
 
@@ -64,14 +76,17 @@ def run(problem: str, out: Path | None, **options: Any) -> None:
 
 
 def extend(**options: Any) -> None:
-    from gpu_traj import running
+    with _importing():
+        from gpu_traj import running
     from gpu_traj.cli.tables import print_run
 
     if finished := running.extend(**options):
         print_run(finished)
 
 
-def sample(folder: Path, alpha: float | None, out: Path, device: str, engine: str, **options: Any) -> None:
+def sample(
+    folder: Path, alpha: float | None, at: Assignments, out: Path, device: str, engine: str, **options: Any
+) -> None:
     from gpu_traj.cli.tables import print_counts
     from gpu_traj.engine.distributed import shared
     from gpu_traj.formats.solutions_file import write_solutions
@@ -79,10 +94,11 @@ def sample(folder: Path, alpha: float | None, out: Path, device: str, engine: st
 
     finished = Run(folder, device)
     _check_table(out)
-    transfer = finished.problem.at(finished.alphas[-1] if alpha is None else alpha)
+    place = _values(at) or (finished.alphas[-1] if alpha is None else alpha)
+    transfer = finished.problem.at(place)
     with shared(engine, finished.device) as sharing:
         if sharing:
-            solutions = finished.sample(transfer.alpha, engine=sharing, **options)
+            solutions = finished.sample(place, engine=sharing, **options)
             write_solutions(out, [(transfer, solutions)])
             print_counts(solutions, out)
 
@@ -91,6 +107,7 @@ def evaluate(
     problem: str,
     costates: Path,
     alpha: float | None,
+    at: Assignments,
     kappa1: float,
     kappa2: float,
     out: Path,
@@ -109,7 +126,10 @@ def evaluate(
     with working_on(chosen) as machine:
         if machine:
             print_counts(
-                score_file(problem, costates, out, alpha, weights, correct, machine.device, machine.engine), out
+                score_file(
+                    problem, costates, out, _values(at) or alpha, weights, correct, machine.device, machine.engine
+                ),
+                out,
             )
 
 
@@ -173,6 +193,12 @@ def doctor(device: str) -> None:
     from gpu_traj.cli.doctor import examine
 
     examine(device)
+
+
+def _values(at: Assignments) -> dict[str, float]:
+    if len(values := dict(at or [])) < len(at or []):
+        raise InputError("--at gives a key twice")
+    return values
 
 
 def _with_endings(stem: Path, *endings: str) -> list[Path]:

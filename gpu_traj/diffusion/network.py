@@ -9,6 +9,7 @@ from torch.nn.functional import silu
 
 _NOISE_FREQUENCIES = (0.25, 0.5, 1.0, 2.0)
 _WAVE_NUMBER = 16.0  # radians for each unit of a condition, as a standard deviation
+_WAVE_PACE = 8.0
 
 
 class Denoiser(nn.Module):
@@ -35,6 +36,10 @@ class Denoiser(nn.Module):
         self.waves.weight.normal_(0.0, _WAVE_NUMBER, generator=generator)
         self.waves.bias.uniform_(-math.pi, math.pi, generator=generator)
         self.leave.weight.zero_()
+
+    def paces(self) -> list[float]:
+        """Give each parameter's factor on the learning rate. Wave numbers are large, and have far to go."""
+        return [_WAVE_PACE if name.startswith("waves") else 1.0 for name, _ in self.named_parameters()]
 
     def forward(self, x: Tensor, alpha_bar: Tensor, condition: Tensor, is_known: Tensor) -> Tensor:
         """The noise in x [B, d]. `alpha_bar` and `is_known`, which is 0 for the null condition, are [B, 1]."""

@@ -30,17 +30,22 @@ def sample(
     generator: Generator,
     sampler: SamplerName = "few-step",
     guidance: float = 0.0,
+    temperature: float = 1.0,
 ) -> Tensor:
-    """One draw for each condition [B, k]. Estimates of the clean sample are clamped to `bounds` [2, d]."""
+    """One draw for each condition [B, k]. Estimates of the clean sample are clamped to `bounds` [2, d].
+
+    A `temperature` below 1 scales the noise down, and the more so near the end. That favours typical draws, and puts
+    them in the middle of a thin set.
+    """
     bounds, draws = bounds.float(), []
     for part in condition.float().split(_CHUNK if condition.is_cpu else 1 << 18):
         predict = _guided(network, part, guidance)
-        x = normal(part[:, :1].expand(-1, bounds.shape[1]), generator)
+        x = temperature * normal(part[:, :1].expand(-1, bounds.shape[1]), generator)
         if sampler == "ode":
             draws.append(_probability_flow(predict, x).clamp(*bounds) if len(x) else x)
         else:
             steps = range(STEPS, -1, -1) if sampler == "ancestral" else _few_steps()
-            draws.append(_reverse_chain(predict, x, [alpha_bars()[n] for n in steps], bounds, generator))
+            draws.append(_reverse_chain(predict, x, [alpha_bars()[n] for n in steps], bounds, generator, temperature))
     return torch.cat(draws)
 
 
@@ -62,14 +67,17 @@ def _few_steps() -> list[int]:
     return [*sorted({1 + round((STEPS - 1) * (i / (FEW_STEPS - 1)) ** 3) for i in range(FEW_STEPS)}, reverse=True), 0]
 
 
-def _reverse_chain(predict: Predictor, x: Tensor, shares: list[float], bounds: Tensor, generator: Generator) -> Tensor:
+def _reverse_chain(
+    predict: Predictor, x: Tensor, shares: list[float], bounds: Tensor, generator: Generator, temperature: float
+) -> Tensor:
     """Ho et al.'s ancestral step, written through the clean estimate so that it may skip levels."""
     for now, after in pairwise(shares):
         noise = predict(x, x.new_full((), now, dtype=torch.float64))
         clean = ((x - math.sqrt(1 - now) * noise) / math.sqrt(now)).clamp(*bounds)
         beta = 1 - now / after
         mean = (math.sqrt(after) * beta * clean + math.sqrt(1 - beta) * (1 - after) * x) / (1 - now)
-        x = mean + math.sqrt(beta * (1 - after) / (1 - now)) * normal(x, generator)
+        spread = math.sqrt(beta * (1 - after) / (1 - now))
+        x = mean + spread * temperature ** (1 / math.sqrt(1 - now)) * normal(x, generator)
     return x
 
 

@@ -1,6 +1,7 @@
 """An invertible map from data to roughly standard normal coordinates, which depends on the condition."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Literal, Self
 
 import torch
@@ -12,7 +13,7 @@ _DEGREE = 4
 
 @dataclass(frozen=True)
 class Scaling:
-    """z = (x - trend(condition)) / exp(log_spread(condition)) root^-T, for conditions [B, 2] in [-1, 1]."""
+    """z = (x - trend(condition)) / exp(log_spread(condition)) root^-T, for conditions [B, k] in [-1, 1]."""
 
     trend: Tensor  # [terms, d], a polynomial
     log_spread: Tensor  # [terms, d]
@@ -59,8 +60,9 @@ class Scaling:
 
 
 def _terms(condition: Tensor) -> Tensor:
-    first, second = condition.T
-    return torch.stack([first**i * second**j for i in range(_DEGREE + 1) for j in range(_DEGREE + 1 - i)], 1)
+    degree = _DEGREE if condition.shape[1] <= 2 else _DEGREE - 1  # or there would be more terms than places
+    powers = [row for row in product(range(degree + 1), repeat=condition.shape[1]) if sum(row) <= degree]
+    return (condition[:, None] ** condition.new_tensor(powers)).prod(2)
 
 
 def _regression(terms: Tensor, values: Tensor, weights: Tensor) -> Tensor:

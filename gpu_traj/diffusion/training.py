@@ -2,17 +2,17 @@
 
 import copy
 import math
-from typing import Annotated
+from typing import Annotated, Literal
 
 import torch
 from pydantic import Field
 from torch import Generator, Tensor
-from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from gpu_traj.batch import prefixed, section
 from gpu_traj.diffusion.network import Denoiser
 from gpu_traj.diffusion.pieces import by_pieces, piece_rows
 from gpu_traj.diffusion.schedule import STEPS, alpha_bars
+from gpu_traj.diffusion.soap import Soap
 from gpu_traj.inputs.document import Section
 from gpu_traj.limits import MOST_CHAINS, MOST_ITERATIONS
 from gpu_traj.randomness import normal, uniform
@@ -20,9 +20,10 @@ from gpu_traj.threads import sharing_cores
 
 
 class TrainingSettings(Section):
-    steps: Annotated[int, Field(ge=0, le=MOST_ITERATIONS)] = 1500
+    steps: Annotated[int, Field(ge=0, le=MOST_ITERATIONS)] = 600
     batch: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = 512
     learning_rate: Annotated[float, Field(gt=0, le=1)] = 3e-3
+    optimiser: Literal["soap", "adam"] = "soap"
     ema: Annotated[float, Field(ge=0, lt=1)] = 0.995
     condition_dropout: Annotated[float, Field(ge=0, lt=1)] = 0.1
     low_noise_bias: Annotated[float, Field(ge=1, le=10)] = 2.0  # the step is STEPS u^bias; 1 is the paper's
@@ -36,12 +37,12 @@ class Training:
     ) -> None:
         self.network, self.average = network, copy.deepcopy(network).requires_grad_(False)
         self.steps, self._settings = settings.steps, settings
-        self._rows = torch.cat([z, condition, (weight / weight.mean())[:, None]], 1).float()
-        self._widths = [z.shape[1], condition.shape[1], 1]
+        self._rows, self._widths = torch.cat([z, condition], 1).float(), [z.shape[1], condition.shape[1]]
+        self._shares = weight.double().cumsum(0) / weight.sum()  # a row is drawn in proportion to its weight
         self._alpha_bars = torch.tensor(alpha_bars(), dtype=torch.float64).to(z.device)
         self._parameters, self._averages = list(network.parameters()), list(self.average.parameters())
         self._piece_rows = piece_rows(network)
-        self._optimiser = torch.optim.Adam(self._parameters, betas=(0.9, 0.99), fused=not z.is_meta)
+        self._optimiser = Soap(self._parameters, network.paces(), turns=settings.optimiser == "soap")
         self.losses = z.new_zeros(settings.steps, dtype=torch.float32)
 
     def start(self, generator: Generator) -> None:
@@ -50,43 +51,43 @@ class Training:
     @sharing_cores()
     def step(self, index: int, generator: Generator) -> None:
         settings = self._settings
-        chosen = torch.randint(len(self._rows), (settings.batch,), generator=generator, device=self._rows.device)
-        z, condition, weight = self._rows[chosen].split(self._widths, 1)
-        n = (STEPS * uniform(weight, generator) ** settings.low_noise_bias).long().clamp(max=STEPS - 1) + 1
+        chosen = torch.searchsorted(self._shares, uniform(self._shares.new_empty(settings.batch), generator))
+        z, condition = self._rows[chosen.clamp(max=len(self._rows) - 1)].split(self._widths, 1)
+        n = (STEPS * uniform(z[:, :1], generator) ** settings.low_noise_bias).long().clamp(max=STEPS - 1) + 1
         alpha_bar, noise = self._alpha_bars[n], normal(z, generator)
         noisy = (alpha_bar.sqrt() * z + (1 - alpha_bar).sqrt() * noise).float()
-        is_known = (uniform(weight, generator) >= settings.condition_dropout).float()
-        batch = (weight / noise.numel(), noise, noisy, alpha_bar, condition, is_known)
+        is_known = (uniform(z[:, :1], generator) >= settings.condition_dropout).float()
+        batch = (noise, noisy, alpha_bar, condition, is_known)
         total, *others = by_pieces(self._loss_and_gradients, self._piece_rows, *batch)
         for other in others:
             torch._foreach_add_(total, other)
         loss, *gradients = total
-        for parameter, gradient in zip(self._parameters, gradients, strict=True):
-            parameter.grad = gradient
 
         warm_up, decay = min(1.0, (index + 1) / 100), (1 + math.cos(math.pi * index / self.steps)) / 2
-        self._optimiser.param_groups[0]["lr"] = settings.learning_rate * warm_up * decay
-        self._optimiser.step()
-        get_ema_multi_avg_fn(min(settings.ema, (index + 1) / (index + 10)))(self._averages, self._parameters, None)
+        self._optimiser.step(index, gradients, settings.learning_rate * warm_up * decay)
+        with torch.no_grad():
+            torch._foreach_lerp_(self._averages, self._parameters, 1 - min(settings.ema, (index + 1) / (index + 10)))
         self.losses[index] = loss
 
-    def _loss_and_gradients(self, weight: Tensor, noise: Tensor, *inputs: Tensor) -> list[Tensor]:
-        loss = (weight * (noise - self.network(*inputs)).square()).sum()
+    def _loss_and_gradients(self, noise: Tensor, *inputs: Tensor) -> list[Tensor]:
+        loss = (noise - self.network(*inputs)).square().sum() / (self._settings.batch * noise.shape[1])
         return [loss.detach(), *torch.autograd.grad(loss, self._parameters)]
 
     def state(self) -> dict[str, Tensor]:
-        moments = self._optimiser.state_dict()["state"]
         return (
             {"losses": self.losses}
             | prefixed("network", self.network.state_dict())
             | prefixed("average", self.average.state_dict())
-            | {f"adam.{index}.{name}": value for index, slots in moments.items() for name, value in slots.items()}
+            | {
+                f"adam.{index}.{name}": value
+                for index, slots in enumerate(self._optimiser.slots)
+                for name, value in slots.items()
+            }
         )
 
     def restore(self, state: dict[str, Tensor]) -> None:
         self.losses = state["losses"]
         self.network.load_state_dict(section(state, "network"))
         self.average.load_state_dict(section(state, "average"))
-        moments = {index: section(state, f"adam.{index}") for index in range(len(self._parameters))}
-        if moments[0]:
-            self._optimiser.load_state_dict(self._optimiser.state_dict() | {"state": moments})
+        for index, slots in enumerate(self._optimiser.slots):  # torch's Adam, which older runs used, began with none
+            slots |= {name: value for name, value in section(state, f"adam.{index}").items() if name in slots}

@@ -109,9 +109,8 @@ class SharedEngine:
         with _talking():
             dist.broadcast(rows, 0)
         mine = rows[rank::size]
-        transfer = Transfer(
-            **order["transfer"] | {key: tuple(order["transfer"][key]) for key in ("departure", "target")}
-        )
+        ends = {key: tuple(order["transfer"][key]) for key in ("departure", "target")}
+        transfer = Transfer(**order["transfer"] | ends | {"varied": ()})
         job = (transfer, Integrator(**order["integrator"]), mine[:, :-2], mine[:, -2])
         if "weights" in order:
             result = self.local.screen(*job, Weights(**order["weights"]), mine[:, -1]).tensors()

@@ -14,6 +14,11 @@ from gpu_traj.engine.target import departure_of
 from gpu_traj.problem import Transfer
 
 
+def costate_width(transfer: Transfer, may_be_planar: bool = True) -> int:
+    """Count the columns of a transfer's costates: four in the plane or else six, and one for a free departure."""
+    return (4 if transfer.planar and may_be_planar else 6) + transfer.free_departure
+
+
 def has_phase(costates: Tensor) -> bool:
     return costates.shape[-1] % 2 == 1
 

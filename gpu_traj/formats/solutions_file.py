@@ -29,10 +29,11 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]
 
 
 def columns_for(transfer: Transfer) -> list[str]:
-    return COLUMNS + [DEPARTURE_TIME] * transfer.free_departure
+    return COLUMNS + [DEPARTURE_TIME] * transfer.free_departure + [key for key, _ in transfer.varied]
 
 
 def solution_rows(transfer: Transfer, solutions: Solutions) -> Iterable[list[object]]:
+    varied = [value for _, value in transfer.varied]
     for start in range(0, len(solutions), 50_000):
         part = solutions[start : start + 50_000]
         figures = [part.shooting_time, part.coast_time, part.error, part.objective, part.delta_v_m_s(transfer)]
@@ -40,7 +41,7 @@ def solution_rows(transfer: Transfer, solutions: Solutions) -> Iterable[list[obj
         last = torch.stack([part.mass, part.departure_time] if transfer.free_departure else [part.mass], 1)
         columns = (numbers, part.switches, part.hamiltonian(transfer), part.status, last)
         for values, switches, hamiltonian, status, rest in zip(*(column.tolist() for column in columns), strict=True):
-            yield [transfer.alpha, *values, switches, hamiltonian, _WORDS[status], *rest]
+            yield [transfer.alpha, *values, switches, hamiltonian, _WORDS[status], *rest, *varied]
 
 
 def write_solutions(path: Path, parts: Iterable[tuple[Transfer, Solutions]]) -> None:

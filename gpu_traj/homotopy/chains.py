@@ -25,6 +25,7 @@ LOG_EVERY = 10
 _ACCEPTANCE = {"gauss-newton": 0.45, "rwm": 0.3, "mala": 0.55, "hmc": 0.6}
 # Steps in units of the local metric, in which the density falls as exp(-2 |z|) across the feasible set.
 _STEP = {"rwm": 0.6, "mala": 0.7, "hmc": 0.4}
+_METRIC_EVERY = 10  # iterations
 _SLOPE = 2.0  # of that fall. With epsilon = this times the step, the normalised drift is the true Langevin one
 
 Count = Annotated[int, Field(ge=0, le=MOST_ITERATIONS)]
@@ -34,7 +35,7 @@ Positive = Annotated[float, Field(gt=0)]
 class FinalSettings(Section):
     """The small-step run that follows the last stage. What is left out stays as in the stages."""
 
-    iterations: Count = 150
+    iterations: Count = 160
     burn_in: Count = 10
     beta: Positive | None = None
     sigma: Positive | None = None
@@ -68,21 +69,32 @@ class SamplingSettings(Section):
 class Chains:
     """Chains from `position` [B, d]. `spread` [d] scales the paper's forms of the samplers.
 
-    The others take their shape from the population and the local metric. Gauss-Newton proposals use the metric of the
-    moment. For RWM, MALA and HMC each chain's is taken at its start and as burn-in ends, and then stays as it is.
+    The others take their shape from the population and the local metric, and start from steps no longer than `scale`.
+    Each chain takes its metric at its start and now and then in burn-in, and then keeps it. Only Gauss-Newton proposals
+    take it anew at every point, and not on a slow spiral (`is_tame`), where it changes too little to pay.
 
     With `count_starts` false a chain gives no sample until it has moved, which keeps the corrected
     solutions that chains start from out of the samples.
     """
 
     def __init__(
-        self, evaluator: Evaluator, settings: SamplingSettings, position: Tensor, spread: Tensor, count_starts: bool
+        self,
+        evaluator: Evaluator,
+        settings: SamplingSettings,
+        position: Tensor,
+        spread: Tensor,
+        count_starts: bool,
+        is_tame: bool = False,
+        scale: Tensor | None = None,
     ) -> None:
         self.steps, self._settings, self._start, self._spread = settings.iterations, settings, position, spread
         self._density = TransferDensity(evaluator, settings.beta, settings.sampler == "gauss-newton")
-        self._is_preconditioned, self._jacobian = settings.adapt and settings.sampler in _STEP, position[:, :0]
+        self._keeps_metric = settings.adapt and (is_tame or settings.sampler in _STEP)
+        self._jacobian = position[:, :0]
         self._root = _covariance_root(gathered(evaluator.transfer, position))
         self._log_sigma = position.new_full((len(position),), math.log(settings.sigma))
+        if scale is not None and settings.adapt:
+            self._log_sigma = self._log_sigma.minimum(scale.log())
         self._unrecorded = torch.full((len(position),), count_starts, device=position.device)
         self._pending: list[tuple[Solutions, Tensor]] = []
         self._samples = no_solutions(position.shape[1], position.device)
@@ -92,24 +104,46 @@ class Chains:
         settings, root = self._settings, self._root * self._log_sigma.exp()[:, None, None]
         if settings.sampler == "gauss-newton":
             return GaussNewton(root)
-        if not self._is_preconditioned:
+        if not self._keeps_metric:
             return _plain(settings, settings.sigma * self._spread, settings.epsilon)
         step = _STEP[settings.sampler]
         inner = _plain(settings, torch.full_like(self._spread, step), _SLOPE * step)
         return Preconditioned(inner, local_root(self._jacobian, root))
 
-    def _take_metric(self, position: Tensor) -> None:
-        if self._is_preconditioned:
-            self._jacobian = replace(self._density, has_jacobians=True)(position, derivatives=True).jacobian
+    @property
+    def scale(self) -> Tensor:
+        """The median of the chains' steps, from which those of the next stage may start."""
+        return self._log_sigma.median().exp()
+
+    def _take_metric(self, position: Tensor) -> Point:
+        """Keep the Jacobians at these positions, and return the points as the sampler would have them."""
+        point = replace(self._density, has_jacobians=True, kept_jacobian=None)(position, derivatives=True)
+        self._keep(point.jacobian)
+        return self._lightened(point)
+
+    def _keep(self, jacobian: Tensor) -> None:
+        self._jacobian = jacobian
+        self._density = replace(self._density, kept_jacobian=jacobian if self._keeps_metric else None)
+
+    def _lightened(self, point: Point) -> Point:
+        """Drop the derivatives that the sampler's own points will not have."""
+        nothing, sampler = point.position[:, :0], self._settings.sampler
+        if sampler == "gauss-newton":
+            return replace(point, gradient=nothing) if self._keeps_metric else point
+        return replace(
+            point, gradient=nothing if sampler == "rwm" else point.gradient, residual=nothing, jacobian=nothing
+        )
 
     def start(self, generator: Generator) -> None:
-        self._take_metric(self._start)
-        self.point = self._sampler().init(self._density, self._start)
+        if self._keeps_metric:
+            self.point = self._take_metric(self._start)
+        else:
+            self.point = self._sampler().init(self._density, self._start)
 
     def step(self, index: int, generator: Generator) -> None:
         self.point, info = self._sampler().step(self._density, self.point, generator)
-        if index + 1 == self._settings.burn_in:
-            self._take_metric(self.point.position)
+        if self._keeps_metric and index < self._settings.burn_in and (index + 1) % _METRIC_EVERY == 0:
+            self.point = self._take_metric(self.point.position)
         now = solutions_at(self.point)
         self._unrecorded = self._unrecorded | info.accepted
         if index < self._settings.burn_in:
@@ -146,9 +180,9 @@ class Chains:
     def restore(self, state: dict[str, Tensor]) -> None:
         self._log_sigma, self._unrecorded, self.history = state["log_sigma"], state["unrecorded"], state["history"]
         self.point, self._samples = Point(**section(state, "point")), Solutions(**section(state, "samples"))
-        if not self._density.has_jacobians:  # an older checkpoint holds them all the same
-            self.point = replace(self.point, residual=self._start[:, :0], jacobian=self._start[:, :0])
-        self._jacobian = state.get("jacobian", self._jacobian)
+        self._keeps_metric &= "jacobian" in state  # an older checkpoint goes on as it began
+        self.point = self._lightened(self.point)
+        self._keep(state.get("jacobian", self._jacobian))
 
 
 def _plain(settings: SamplingSettings, sigma: Tensor, epsilon: float) -> Sampler:

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from gpu_traj.algebra import TINY, dot
+from gpu_traj.engine.contract import narrowed
+from gpu_traj.engine.dynamics import dynamics_of
 from gpu_traj.samplers import Point
 from gpu_traj.scoring.adjoint import gradient_of
-from gpu_traj.scoring.evaluator import Arrival, Evaluator
+from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import Solutions
 
 
@@ -17,6 +19,7 @@ class TransferDensity:
     evaluator: Evaluator
     beta: float
     has_jacobians: bool = True  # without, the only derivative is the gradient, which costs half as much
+    kept_jacobian: Tensor | None = None  # one for each chain, that stands for those of all its points
 
     def __call__(self, position: Tensor, floor: Tensor | None = None, *, derivatives: bool = False) -> Point:
         scored, ends = self.evaluator.screen_with_ends(position, None if floor is None else -floor / self.beta)
@@ -30,23 +33,31 @@ class TransferDensity:
             return Point(
                 position, log_density, extra, -self.beta * gradient_of(self.evaluator, scored, ends), nothing, nothing
             )
+        if self.kept_jacobian is not None:
+            dynamics, (miss, target_rate) = (
+                dynamics_of(self.evaluator.transfer, ends.device),
+                self.evaluator.miss(scored, ends),
+            )
+            rate = dynamics.rates(ends - dynamics.origin, dynamics.starting_thrust(ends - dynamics.origin))[:, :6]
+            miss, rate, target_rate = (narrowed(part, position.shape[1]) for part in (miss, rate, target_rate))
+            residual = self.beta * (self._across_time(rate, target_rate) @ miss[..., None])[..., 0]
+            return Point(position, log_density, extra, nothing, residual, self.kept_jacobian)
         arrival = self.evaluator.loosened().arrival(scored, ends)  # it only shapes proposals, so it need not be exact
-        across = self.beta * self._across_time(arrival)
+        across = self.beta * self._across_time(arrival.rate, arrival.target_rate)
         residual, jacobian = (across @ arrival.miss[..., None])[..., 0], across @ arrival.miss_slope
         return Point(position, log_density, extra, -self.beta * self.evaluator.gradient(arrival), residual, jacobian)
 
-    def _across_time(self, arrival: Arrival) -> Tensor:
+    def _across_time(self, rate: Tensor, target_rate: Tensor) -> Tensor:
         """The projection that removes what screening can undo by moving the coast and shooting times."""
 
         def without(vector: Tensor, softness: float) -> Tensor:
             return vector[:, :, None] * vector[:, None] / (dot(vector, vector) + softness**2 + TINY)[..., None]
 
-        width = arrival.miss.shape[1]
-        across = torch.eye(width, dtype=torch.float64, device=arrival.miss.device) - without(arrival.target_rate, 0.0)
+        across = torch.eye(rate.shape[1], dtype=torch.float64, device=rate.device) - without(target_rate, 0.0)
         if self.evaluator.has_exact_time:
             return across
         # On a coast the two times move the miss the same way, so the second direction fades out.
-        return across - without((across @ arrival.rate[..., None])[..., 0], 0.01 * self.evaluator.transfer.thrust)
+        return across - without((across @ rate[..., None])[..., 0], 0.01 * self.evaluator.transfer.thrust)
 
 
 def solutions_at(point: Point) -> Solutions:

@@ -19,6 +19,8 @@ _LUNAR_SIZE = 0.5  # of the orbits that those suit; in smaller ones the nodes' u
 _DAMPING = 0.01  # of the gap; the Jacobi integral makes one equation redundant at the solution
 _MOST_SLIDES, _SETTLED = 5, 0.01  # along the family, until a slide is this share of the distance that is left
 _MOST_AFTER_SLIDE = 8  # iterations
+_MOST_STRIDES, _PERIOD_STRIDE, _SAME_PERIOD = 400, 1.005, 1e-10  # in following a family to another period
+_PERIOD_ALONE = 1e4  # a weight beside which the state counts for nothing
 
 # A state that moves further than this, or than this share of the orbit's size, has found some other orbit.
 _LARGEST_MOVE, _LARGEST_RELATIVE_MOVE, _LARGEST_PERIOD_CHANGE = 0.02, 0.1, 0.05
@@ -85,6 +87,18 @@ def _nearest_from(
         with suppress(OrbitError):
             return check_near(both, state, period)
     return alone
+
+
+def of_period(orbit: ClosedOrbit, period: float) -> ClosedOrbit:
+    """Follows a closed orbit's family to the member that has this period."""
+    for _ in range(_MOST_STRIDES):
+        if abs(orbit.period / period - 1) < _SAME_PERIOD:
+            return orbit
+        nearer = float(np.clip(period, orbit.period / _PERIOD_STRIDE, orbit.period * _PERIOD_STRIDE))
+        before, orbit = orbit, _slid(*_converged(orbit), orbit.state, nearer, _PERIOD_ALONE)
+        if orbit.period == before.period:
+            break
+    raise OrbitError(f"its family was followed to the period {orbit.period:.6g}, and not to {period:.6g}")
 
 
 def offset(orbit: ClosedOrbit, state: np.ndarray, period: float) -> np.ndarray:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import pairwise
 
 import torch
 from torch import Generator, Tensor
@@ -16,6 +15,7 @@ from gpu_traj.arcs.one_piece import in_plane
 from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.arcs.solver import Solver
 from gpu_traj.arcs.turns import is_tame, turns
+from gpu_traj.engine.phase import costate_width
 from gpu_traj.limits import MOST_TURNS
 from gpu_traj.pipeline import tasks
 from gpu_traj.pipeline.context import Context, task_name
@@ -110,7 +110,7 @@ class Atlas:
         for index, alpha in enumerate(alphas):
             self.solvers[alpha] = solver = Solver(self.shooter(alpha), _LATER_EFFORT * effort, context.appetite)
             if index:
-                self._carry(alphas[index - 1], alpha, "carry families")
+                self._carry(context.source(alpha), alpha, "carry families")
             elif stored is not None:
                 change = _Change(solver, partial(self._carry_stored, stored, solver))
                 context.checkpoints.run(task_name(alpha, "carry families"), change)
@@ -119,8 +119,11 @@ class Atlas:
             if alpha == context.alphas[0] or not len(solver.search.known):
                 solver.search_afresh(effort, self._shots(alpha))
             context.checkpoints.run(task_name(alpha, "find families"), solver, after_step)
-        for later, alpha in pairwise(reversed(alphas)):
-            self._carry(later, alpha, "carry families back")
+        for later in reversed(alphas[1:]):  # in a box, several stages may be reached from one
+            origin = f"from {later:g}, " if context.problem.varied else ""
+            self._carry(later, context.source(later), f"{origin}carry families back")
+        for alpha in alphas[1:] if context.problem.varied else ():  # what one branch of the tree found, to the others
+            self._carry(context.source(alpha), alpha, "carry families again")
         for alpha in alphas:
             self._answer(alpha, "exact front")
 
@@ -152,7 +155,7 @@ class Atlas:
 
     def _shots(self, alpha: float) -> ColdStart:
         context, settings = self.context, self.context.settings.search
-        width = self.shooter(alpha).parts.mass + context.problem.at(alpha).free_departure
+        width = costate_width(context.problem.at(alpha))
         return ColdStart(context.evaluator(alpha), settings, context.ranges, replace(context, width=width).nothing, 0)
 
     def _adopt(self, alpha: float, solutions: Solutions, name: str) -> None:

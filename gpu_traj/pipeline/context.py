@@ -1,7 +1,7 @@
 """What every part of a run works with."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -59,7 +59,20 @@ class Context:
 
     def box(self, alpha: float) -> Box | None:
         """Where the hypervolume is measured, which is only at the end of the homotopy."""
-        return self.problem.definition.hypervolume if alpha == float(self.problem.has_homotopy) else None
+        is_end = alpha == float(self.problem.has_homotopy) and not self.problem.varied
+        return self.problem.definition.hypervolume if is_end else None
+
+    def is_last(self, alpha: float) -> bool:
+        """Whether this is the stage that the homotopy is bound for, and that gets more work. `[vary]` has none."""
+        return alpha == self.alphas[-1] and not self.problem.varied
+
+    def source(self, alpha: float) -> float:
+        """The stage that this one is reached from: the nearest of those before it."""
+        return self.problem.by_nearness(self.problem.at(alpha), self.alphas[: self.alphas.index(alpha)])[0]
+
+    def evaluator_between(self, first: float, second: float, share: float) -> Evaluator:
+        """Make the objective a share of the way from one alpha to another, with the problem's own flight times."""
+        return replace(self.evaluator(first, windowed=False), transfer=self.problem.between(first, second, share))
 
     def evaluator(self, alpha: float, windowed: bool = True) -> Evaluator:
         """Make the objective at one alpha.
@@ -69,7 +82,7 @@ class Context:
         """
         transfer, objective = self.problem.at(alpha), self.settings.objective
         earliest, latest = 0.0, math.inf
-        if windowed and alpha == self.alphas[-1]:
+        if windowed and self.is_last(alpha):
             earliest = objective.min_flight_days / transfer.days
             latest = (objective.max_flight_days or math.inf) / transfer.days
         weights = Weights(self.kappa1, objective.kappa2, earliest)
@@ -82,6 +95,10 @@ def check_window(transfer: Transfer, objective: ObjectiveSettings) -> None:
     """Refuse a window in the settings that leaves none of the flight times that the last stage's problem allows."""
     shortest, longest = transfer.min_shooting_time * transfer.days, transfer.max_shooting_time * transfer.days
     low, high = objective.min_flight_days, objective.max_flight_days or math.inf
+    if transfer.varied and (low or high < math.inf):
+        raise InputError(
+            "the settings' window of flight times is for the last stage, and [vary] has none; use [search]"
+        )
     if transfer.has_exact_time:
         if not low * (1 - DAYS_ROUNDING) <= longest <= high * (1 + DAYS_ROUNDING):
             key, days = ("min_flight_days", low) if low > longest else ("max_flight_days", high)

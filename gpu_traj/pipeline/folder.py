@@ -4,6 +4,7 @@ import json
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from gpu_traj.formats.names import BASELINE, BETWEEN, IDENTITY, SAMPLES, SUMMARY
 from gpu_traj.formats.storage import PARTIAL, DamagedError, read_json, write_json, writing
 from gpu_traj.limits import MOST_APPETITE
 from gpu_traj.pipeline.lock import locked
+from gpu_traj.pipeline.settings import EDITION
 from gpu_traj.problem import Problem
 from gpu_traj.problem.schema import ProblemFile
 
@@ -20,7 +22,9 @@ __all__ = [
     "BASELINE",
     "BETWEEN",
     "SAMPLES",
+    "Defaults",
     "claimed",
+    "defaults_for",
     "record_machine",
     "reopened",
     "stored_appetite",
@@ -31,7 +35,7 @@ log = logging.getLogger(__name__)
 
 _LOCK = ".lock"
 # They tell where a run is done and how its orbits were closed, not which run it is.
-_MAY_CHANGE = ("device", "engine", "machines", "appetite", "orbits")
+_MAY_CHANGE = ("device", "engine", "machines", "appetite", "edition", "orbits")
 
 
 @contextmanager
@@ -56,6 +60,21 @@ def stored_appetite(folder: Path) -> int | None:
     if not isinstance(appetite, int) or not 1 <= appetite <= MOST_APPETITE:
         raise DamagedError(f"{folder / IDENTITY} is damaged: its appetite is {appetite!r:.70}")
     return appetite
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """What a run's default settings depend on. A folder keeps those that it was begun with."""
+
+    appetite: int
+    edition: int = EDITION
+
+
+def defaults_for(folder: Path | None, appetite: int) -> Defaults:
+    """Find the defaults of the run in this folder, or else those of a new run on a machine of this appetite."""
+    if folder is None or not (stored := stored_appetite(folder)):
+        return Defaults(appetite)
+    return Defaults(stored, EDITION if "edition" in read_json(folder / IDENTITY) else 1)
 
 
 def stored_problem(folder: Path, definition: ProblemFile) -> tuple[Problem, bool]:

@@ -3,7 +3,6 @@
 import copy
 import math
 from functools import partial
-from itertools import pairwise
 
 import torch
 from torch import Generator, Tensor
@@ -12,18 +11,20 @@ from gpu_traj.batch import prefixed, section
 from gpu_traj.diffusion.rewards import excess, rewards
 from gpu_traj.diffusion.scaling import Scaling
 from gpu_traj.diffusion.training import Training, TrainingSettings
-from gpu_traj.pipeline.context import Context, Stage, task_name
-from gpu_traj.pipeline.model import Conditions, CostateModel, model_vectors, new_network
+from gpu_traj.pipeline.context import Context, task_name
+from gpu_traj.pipeline.model import Conditions, CostateModel, Place, model_vectors, new_network
 from gpu_traj.pipeline.settings import FinetuneSettings
+from gpu_traj.randomness import normal
 from gpu_traj.scoring.solutions import FEASIBLE, Solutions
 from gpu_traj.search import act
-from gpu_traj.search.corrector import converge, correct
+from gpu_traj.search.corrector import converge
 from gpu_traj.search.population import drawn_evenly, time_bins
 
 _LOG_EVERY = 100
 _BASELINE_ROWS = 10_000
 _REWARD_BINS = 25
 _NEVER_THINNED = 2000
+_PROBES, _SHAKE, _NEEDS = 48, 0.1, (0.4, 8.0)  # rows; an error, over their spread; the limits of an alpha's weight
 
 
 def baseline_model(context: Context, transfers: Solutions) -> CostateModel:
@@ -37,7 +38,24 @@ def finetuned(context: Context, start: CostateModel | None, data: dict[float, So
     """The last stage has many times the samples of any other. It is thinned, or the rest would be learnt badly."""
     settings, most = context.settings.finetune, 2 * sorted(map(len, data.values()))[-2:][0]
     data = {alpha: part[:: math.ceil(len(part) / max(most, _NEVER_THINNED))] for alpha, part in data.items()}
-    return _trained(context, "finetune", start, data, reward_weights(data, settings), settings)
+    weight = reward_weights(data, settings)
+    if settings.balance:
+        weight = weight * context.checkpoints.once("finetune balance", partial(_balance, context, data))["weight"]
+    return _trained(context, "finetune", start, data, weight, settings)
+
+
+def _balance(context: Context, data: dict[float, Solutions], generator: Generator) -> dict[str, Tensor]:
+    """Weigh each alpha's rows by the square of the miss that a small error opens there."""
+    misses = []
+    for alpha, part in data.items():
+        evaluator, some = context.evaluator(alpha).loosened(), part.costates[:: len(part) // _PROBES + 1]
+        controls = act.from_costates(evaluator.transfer, some, act.mean_angle(evaluator.transfer, some))
+        spread = controls.quantile(0.75, 0) - controls.quantile(0.25, 0)
+        shaken = act.to_costates(evaluator.transfer, controls + _SHAKE * spread * normal(controls, generator))
+        misses.append(evaluator.screen(shaken).error.median().nan_to_num(0.0, 0.0))
+    need = (torch.stack(misses) / torch.stack(misses).median().clamp(min=FEASIBLE)).square().clamp(*_NEEDS)
+    rows = [(share / math.sqrt(len(part))).expand(len(part)) for share, part in zip(need, data.values(), strict=True)]
+    return {"weight": torch.cat(rows)}
 
 
 def reward_weights(data: dict[float, Solutions], settings: FinetuneSettings) -> Tensor:
@@ -62,18 +80,23 @@ def _trained(
     weight: Tensor,
     settings: TrainingSettings,
 ) -> CostateModel:
+    def place(alpha: float) -> Place:
+        return context.problem.place(context.problem.at(alpha))
+
     model = context.settings.model
     network = (
-        copy.deepcopy(start.network).requires_grad_() if start else new_network(model, context.width, context.device)
+        copy.deepcopy(start.network).requires_grad_()
+        if start
+        else new_network(model, context.width, context.device, len(place(context.alphas[0])) + 1)
     )
     if start is None:
         network.initialise(context.checkpoints.generator("network"))
-    times = {alpha: part.shooting_time for alpha, part in data.items()}
+    times = {place(alpha): part.shooting_time for alpha, part in data.items()}
     if all(context.problem.at(alpha).has_exact_time for alpha in context.alphas):
         # The time then follows from alpha, and a draw between two trained alphas would take it from the wrong one.
-        times = {alpha: torch.zeros_like(time) for alpha, time in times.items()}
-    conditions = Conditions.of(times, context.alphas, start.conditions if start else None)
-    condition = torch.cat([conditions.scaled(torch.full_like(time, alpha), time) for alpha, time in times.items()])
+        times = {key: torch.zeros_like(time) for key, time in times.items()}
+    conditions = Conditions.of(times, list(map(place, context.alphas)), start.conditions if start else None)
+    condition = torch.cat([conditions.scaled(time.new_tensor(key), time) for key, time in times.items()])
     vectors = model_vectors(model, [(context.problem.at(alpha), part.costates) for alpha, part in data.items()])
     kept = (weight > 0) & vectors.isfinite().all(1)
     vectors, condition = vectors[kept], condition[kept]
@@ -89,36 +112,15 @@ def _trained(
     return CostateModel(model, training.average, scaling, conditions)
 
 
-def between_stages(context: Context, stages: list[Stage]) -> dict[float, Solutions]:
-    """Training data at alphas between the stages: the nearer stage's samples, carried over and lightly corrected."""
-    settings, data = context.settings.finetune, {}
-
-    def carried(alpha: float, source: Stage, generator: Generator) -> Solutions:
-        evaluator = context.evaluator(alpha)
-        chosen = torch.randperm(len(source.samples), generator=generator, device=context.device)[
-            : settings.between_samples
-        ]
-        costates = act.carry(source.samples.costates[chosen], context.problem.at(source.alpha), evaluator.transfer)
-        moved = correct(evaluator, evaluator.screen(costates), iterations=8, tolerance=FEASIBLE / 4)
-        return moved[moved.within(FEASIBLE)]
-
-    places = [(pair, (k + 1) / (settings.between + 1)) for pair in pairwise(stages) for k in range(settings.between)]
-    with context.checkpoints.monitor.progress("between the stages", len(places)) as show:
-        for done, ((before, after), share) in enumerate(places, 1):
-            alpha = before.alpha + share * (after.alpha - before.alpha)
-            work = partial(carried, alpha, before if share < 0.5 else after)
-            data[alpha] = context.checkpoints.solutions(task_name(alpha, "carry"), work)
-            show(done)
-    return data
-
-
 def model_samples(context: Context, model: CostateModel, alpha: float) -> tuple[Solutions, Solutions]:
     """Draws as they come, and after the corrector."""
     evaluator = context.evaluator(alpha)
-    count = context.settings.model.samples * (5 if alpha == context.alphas[-1] else 1)
+    count = context.settings.model.samples * (5 if context.is_last(alpha) else 1)
 
     def work(generator: Generator) -> dict[str, Tensor]:
-        raw = evaluator.screen(model.draw(evaluator.transfer, count, generator))
+        raw = evaluator.screen(
+            model.draw(evaluator.transfer, count, generator, place=context.problem.place(evaluator.transfer))
+        )
         corrected = converge(evaluator, raw, context.settings.search.iterations)
         return prefixed("raw", raw.tensors()) | prefixed("corrected", corrected.tensors())
 

@@ -1,31 +1,58 @@
-"""What `solve` does in a folder that has been claimed for it: the front at one alpha, with no chains and no model."""
+"""What `solve` and `front` do in a folder that has been claimed for them: one front, with no chains and no model."""
 
+import logging
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from gpu_traj.arcs.advice import nothing_found
+from gpu_traj.arcs.answer import Answer
+from gpu_traj.arcs.solver import SolveSettings
 from gpu_traj.formats.names import FRONT
 from gpu_traj.formats.solutions_file import write_solutions
 from gpu_traj.formats.transfers_file import write_transfers
 from gpu_traj.pipeline.atlas import Atlas
-from gpu_traj.pipeline.context import Context
+from gpu_traj.pipeline.context import Context, task_name
 from gpu_traj.pipeline.metrics import describe, describe_transfers, key_figures, summary_of
+from gpu_traj.pipeline.nearby import Starts, front_near
 from gpu_traj.pipeline.tabulating import table_of
 from gpu_traj.scoring.solutions import CONVERGED
 
+log = logging.getLogger(__name__)
+
 
 def solve_into(context: Context, folder: Path) -> dict[str, Any]:
-    """Writes the data and returns the summary."""
+    """Search for the front, write its data, and return the summary."""
     atlas, alpha = Atlas(context), context.alphas[0]
     if atlas.is_tame:
         atlas.chart_tame(alpha)
     if not atlas.has_transfers(alpha):  # nor has one that is not tame yet
         atlas.chart()
+    return _written(atlas, folder)
+
+
+def front_into(context: Context, folder: Path, starts: Starts) -> dict[str, Any]:
+    """The same from a finished run's transfers and model. Only if those come to nothing is there a search."""
+    atlas, alpha = Atlas(context), context.alphas[0]
+    work = partial(front_near, atlas.shooter(alpha), context.evaluator(alpha), starts, atlas.is_tame)
+    atlas.answers[alpha] = Answer.of(
+        context.checkpoints.once(task_name(alpha, "carry front"), lambda rng: work(rng).tensors())
+    )
+    if atlas.has_transfers(alpha):
+        return _written(atlas, folder)
+    log.warning("None of the run's transfers could be carried here, so this front is searched for, as `solve` does.")
+    settings = context.settings.model_copy(update={"solve": SolveSettings()})
+    return solve_into(replace(context, settings=settings), folder) | {"searched": True}
+
+
+def _written(atlas: Atlas, folder: Path) -> dict[str, Any]:
+    context, alpha = atlas.context, atlas.context.alphas[0]
     answer, transfer, box = atlas.answers[alpha], context.problem.at(alpha), context.box(alpha)
     if not len(answer.routes):
         raise nothing_found(transfer, atlas.solvers[alpha])
     table, front = table_of(atlas.shooter(alpha), answer), atlas.one_piece(alpha)
-    write_transfers(folder, table)
+    write_transfers(folder, table, context.problem)
     write_solutions(folder / FRONT, [(transfer, front)])
 
     absent = describe(transfer, context.nothing, CONVERGED, None)

@@ -51,13 +51,15 @@ class ModelSettings(Section):
     features: Annotated[int, Field(ge=1, le=4096)] = 128
     sampler: SamplerName = "few-step"
     guidance: Annotated[float, Field(ge=0, le=100)] = 0.0
+    temperature: Annotated[float, Field(ge=0, le=1)] = 0.6
     samples: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = 300  # at each stage; five times as many at the last
 
 
 class FinetuneSettings(TrainingSettings):
-    steps: Annotated[int, Field(ge=0, le=MOST_STEPS)] = 20_000
+    steps: Annotated[int, Field(ge=0, le=MOST_STEPS)] = 10_000
     drop: Annotated[float, Field(ge=0, lt=1)] = 0.1
     rewards: Literal["front", "objective", "none"] = "front"
+    balance: bool = True  # train most at the alphas where a draw must be most exact
     baseline_data: bool = False
     between: Annotated[int, Field(ge=0, le=100)] = 6  # alpha values between two stages
     between_samples: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = 500  # at each of them
@@ -89,10 +91,12 @@ QUICK = {
 }
 
 # A folder is resumed under the defaults that it was begun with. These are the first edition's, where they differ.
-EDITION = 2
+EDITION, _FIRST_ITERATIONS = 2, 16
 _FIRST_DEFAULTS = {
-    "sampling": {"iterations": 16, "burn_in": 8, "adapt": False},
+    "sampling": {"iterations": _FIRST_ITERATIONS, "burn_in": 8, "adapt": False, "final": {"iterations": 150}},
     "refine": {"rounds": 3, "final_rounds": 12},
+    "baseline": {"steps": 1500, "optimiser": "adam"},
+    "finetune": {"steps": 20_000, "optimiser": "adam", "balance": False},
 }
 _FIRST_QUICK = {
     "sampling": {"chains": 128, "iterations": 8, "burn_in": 3, "final": {"iterations": 30, "burn_in": 5}},
@@ -112,7 +116,11 @@ def listed(layers: Layer | Iterable[Layer]) -> list[Layer]:
 
 
 def load_settings(
-    layers: Layer | Iterable[Layer] = (), quick: bool = False, base: Settings | None = None, appetite: int = 1, edition: int = EDITION
+    layers: Layer | Iterable[Layer] = (),
+    quick: bool = False,
+    base: Settings | None = None,
+    appetite: int = 1,
+    edition: int = EDITION,
 ) -> Settings:
     """Lays settings files, or their tables as dictionaries, over `base` or the defaults.
 
@@ -122,11 +130,16 @@ def load_settings(
     defaults = merged(Settings().model_dump(), _FIRST_DEFAULTS if is_first else {})
     defaults = base.model_dump() if base else _sized(defaults, appetite)
     tables = merged(defaults, _sized(QUICK | (_FIRST_QUICK if is_first else {}), appetite) if quick else {})
-    settings = Settings.model_validate(tables)
+    settings, has_iterations = Settings.model_validate(tables), bool(base or quick)
     for layer in listed(layers):
         changes = layer if isinstance(layer, Mapping) else read_toml(Path(layer))
         tables = merged(merged(tables, {"sampling": {"adapt": False}} if _sets_a_step(changes) else {}), changes)
         settings = validated(Settings, tables, "settings" if isinstance(layer, Mapping) else layer)
+        has_iterations |= "iterations" in changes.get("sampling", {})
+    if (
+        not has_iterations and settings.sampling.burn_in >= settings.sampling.iterations
+    ):  # it fitted the first edition's
+        return Settings.model_validate(merged(tables, {"sampling": {"iterations": _FIRST_ITERATIONS}}))
     return settings
 
 

@@ -35,6 +35,7 @@ class Homotopy:
     baseline: CostateModel | None = None
     baseline_data: Solutions | None = None
     spread: Tensor | None = None  # of the chains' first positions, which scales the paper's samplers
+    scale: Tensor | None = None  # of the last chains' steps
 
     def begin(self, own_costates: Tensor | None) -> None:
         """The first stage, from the user's costates or from a search. It fixes kappa1 for the rest."""
@@ -68,7 +69,8 @@ class Homotopy:
         self._settle(alpha, attempts, draws, chains, archive)
 
     def advance(self, alpha: float) -> None:
-        context, settings, before = self.context, self.context.settings, self.stages[-1]
+        context, settings, source = self.context, self.context.settings, self.context.source(alpha)
+        before = next(stage for stage in self.stages if stage.alpha == source)
         is_corrected, evaluator = settings.homotopy.correct, context.evaluator(alpha)
         chains = tasks.carried(context, self._kept(before), before.alpha, alpha, is_corrected, "carry chains")
         front = evaluator.rescored(self.atlas.one_piece(alpha))
@@ -102,12 +104,14 @@ class Homotopy:
         return stage.position[order[: math.ceil(len(order) * (1 - self.context.settings.homotopy.renew))]]
 
     def _goes_on_empty(self, alpha: float) -> bool:
-        """A stage with nothing for the chains is no failure if it has transfers of several arcs."""
-        if not self.atlas.has_transfers(alpha):
+        """A stage with nothing for the chains is no failure if it has transfers of several arcs, or is one of a box."""
+        place = self.context.problem.at(alpha).label
+        if self.atlas.has_transfers(alpha):
+            log.warning("%s: no transfer flies in one piece, so this stage has no chains and no model samples.", place)
+        elif self.context.problem.varied:
+            log.warning("%s: no transfer was found.", place)
+        else:
             return False
-        log.warning(
-            "alpha %g: no transfer flies in one piece, so this stage has no chains and no model samples.", alpha
-        )
         self.stages.append(Stage.empty(alpha, self.context.nothing))
         return True
 
@@ -119,12 +123,15 @@ class Homotopy:
         settings, evaluator = self.context.settings, self.context.evaluator(self.context.alphas[0])
         if self.baseline is None:
             return data[drawn_evenly(data.shooting_time, settings.sampling.chains, generator)]
-        drawn = evaluator.screen(self.baseline.draw(evaluator.transfer, settings.sampling.chains, generator))
+        place = self.context.problem.place(evaluator.transfer)
+        drawn = evaluator.screen(
+            self.baseline.draw(evaluator.transfer, settings.sampling.chains, generator, place=place)
+        )
         return converge(evaluator, drawn, settings.homotopy.iterations) if settings.homotopy.correct else drawn
 
     def _settle(self, alpha: float, attempts: Solutions, draws: int, chains: Solutions, archive: Solutions) -> None:
         """Runs the chains, and adds the best of their samples to the archive."""
-        context, refine, is_last = self.context, self.context.settings.refine, alpha == self.context.alphas[-1]
+        context, refine, is_last = self.context, self.context.settings.refine, self.context.is_last(alpha)
         if is_last:
             archive = self._refined(alpha, archive, refine.final_rounds, "more refine")
         samples, history, position = self._sample(alpha, self._starts(alpha, chains, archive))
@@ -138,7 +145,7 @@ class Homotopy:
         archive = archived(archive.joined(corrected[corrected.within(ARRIVED)]), refine.bins, exact_time)
         self.stages.append(Stage(alpha, attempts, archive, samples, history, position, draws))
         counts = int(samples.within(FEASIBLE).sum()), len(samples), len(front_of(archive))
-        log.info("alpha %g: %d of %d samples feasible, %d on the front.", alpha, *counts)
+        log.info("%s: %d of %d samples feasible, %d on the front.", context.problem.at(alpha).label, *counts)
 
     def _starts(self, alpha: float, chains: Solutions, archive: Solutions) -> Tensor:
         """Where the chains go on from, once those that the corrector lost are replaced or dropped."""
@@ -155,7 +162,7 @@ class Homotopy:
 
     def _sample(self, alpha: float, position: Tensor) -> tuple[Solutions, Tensor, Tensor]:
         """The stage's distinct samples, its history, and where the chains end."""
-        context, settings, is_last = self.context, self.context.settings, alpha == self.context.alphas[-1]
+        context, settings, is_last = self.context, self.context.settings, self.context.is_last(alpha)
         runs = {"sample": settings.sampling} if self.stages or settings.homotopy.sample_first or is_last else {}
         if is_last:
             runs["final sample"] = settings.sampling.finally_()
@@ -169,9 +176,16 @@ class Homotopy:
         for name, sampling in runs.items():
             if sampling.iterations:
                 chains = Chains(
-                    context.evaluator(alpha), sampling, position, self.spread, not settings.homotopy.correct
+                    context.evaluator(alpha),
+                    sampling,
+                    position,
+                    self.spread,
+                    not settings.homotopy.correct,
+                    self.atlas.is_tame,
+                    self.scale,
                 )
                 tasks.sampled(context, alpha, chains, len(history) + sum(len(s.history) for s in self.stages), name)
                 samples = chains.samples() if sampling.burn_in else samples.joined(chains.samples())
+                self.scale = chains.scale
                 position, history = chains.point.position, torch.cat([history, chains.history])
         return distinct(samples), history, position

@@ -44,13 +44,13 @@ def refined(context: Context, alpha: float, archive: Solutions, rounds: int, nam
 
 def carried(context: Context, costates: Tensor, source: float, alpha: float, correct: bool, name: str) -> Solutions:
     evaluator = context.evaluator(alpha)
-    passage = Passage(context.settings.homotopy, partial(context.evaluator, windowed=False))
+    passage = Passage(context.settings.homotopy, partial(context.evaluator_between, source, alpha))  # from 0 to 1
 
     def arrive() -> Solutions:
         if not correct:
-            return evaluator.screen(passage.carried(costates, source, alpha))
-        arrived = passage.corrected(costates, source, alpha)
-        if evaluator.window == passage.evaluator_at(alpha).window:
+            return evaluator.screen(passage.carried(costates, 0.0, 1.0))
+        arrived = passage.corrected(costates, 0.0, 1.0)
+        if evaluator.window == passage.evaluator_at(1.0).window:
             return arrived
         # Rows that arrive outside the user's window are corrected once more, from its nearer edge.
         return converge(evaluator, arrived, context.settings.homotopy.iterations)

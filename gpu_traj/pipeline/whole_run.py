@@ -14,11 +14,12 @@ from gpu_traj.homotopy.chains import HISTORY
 from gpu_traj.pipeline import tasks
 from gpu_traj.pipeline.atlas import Atlas
 from gpu_traj.pipeline.context import Context, Stage, task_name
-from gpu_traj.pipeline.learning import between_stages, finetuned, model_samples
+from gpu_traj.pipeline.learning import finetuned, model_samples
 from gpu_traj.pipeline.metrics import describe, describe_transfers, key_figures, summary_of
 from gpu_traj.pipeline.model import CostateModel
 from gpu_traj.pipeline.stages import Homotopy
 from gpu_traj.pipeline.tabulating import numbered, table_of, untraced
+from gpu_traj.pipeline.teaching import between_stages, with_front
 from gpu_traj.scoring.solutions import CONVERGED, FEASIBLE, Solutions
 from gpu_traj.scoring.transfers import Transfers
 from gpu_traj.search.confirmation import confirmed_front
@@ -58,14 +59,17 @@ class WholeRun:
         fronts: dict[float, Solutions] = {}
         figures: list[dict[str, Any]] = []
         for stage in reversed(stages):
-            front, stage_figures = self._finish(stage, model, next(iter(fronts.items()), None))
+            later = {alpha: front for alpha, front in fronts.items() if context.source(alpha) == stage.alpha}
+            front, stage_figures = self._finish(stage, model, next(iter(later.items()), None))
             fronts, figures = {stage.alpha: front} | fronts, [stage_figures, *figures]
         if self.has_arcs:
             self._write_transfers(fronts, figures)
-        if stopped is None and not figures[-1].get("transfers", figures[-1]["front"])["count"]:
-            stopped = (
-                f"No transfer at alpha = {context.alphas[-1]:g} converged; {SAMPLES} shows how near the chains came."
-            )
+        counts = [stage.get("transfers", stage["front"])["count"] for stage in figures]
+        if stopped is None and not (any(counts) if context.problem.varied else counts[-1]):
+            place = "any point" if context.problem.varied else f"alpha = {context.alphas[-1]:g}"
+            stopped = f"No transfer at {place} converged; {SAMPLES} shows how near the chains came."
+        if context.problem.varied:  # the last stage is what a result shows first, and that should be the file's own
+            figures.sort(key=lambda stage: (bool(stage["transfers"]["count"]), -stage["alpha"]))
 
         for index, stage_figures in enumerate(figures):
             context.checkpoints.monitor.scalars(index, key_figures(stage_figures))
@@ -103,7 +107,7 @@ class WholeRun:
                 table, finds = untraced(atlas.shooter(alpha), front), 0 * front.switches
             tables.append(table)
             stage_figures["transfers"] = describe_transfers(table, finds, self.context.box(alpha))
-        write_transfers(self.folder, numbered(tables))
+        write_transfers(self.folder, numbered(tables), self.context.problem)
 
     def _homotopy(self) -> tuple[Homotopy, str | None]:
         """The stages that could be reached, and if that is not all of them, why."""
@@ -139,8 +143,10 @@ class WholeRun:
         context, first = self.context, homotopy.stages[0].alpha
         if not context.settings.finetune.steps:
             return {}, None
-        between = between_stages(context, homotopy.stages)
         samples = {stage.alpha: stage.samples for stage in homotopy.stages}
+        for alpha in [alpha for alpha in samples if alpha in self._atlas.solvers]:
+            samples[alpha] = with_front(context, alpha, samples[alpha], self._atlas.one_piece(alpha))
+        between = between_stages(context, samples)
         data = self._with_parent(SAMPLES, samples) | self._with_parent(BETWEEN, between)
         if context.settings.finetune.baseline_data and homotopy.baseline_data:
             data[first] = data[first].joined(homotopy.baseline_data)
@@ -159,13 +165,17 @@ class WholeRun:
         is_traced = len(self._atlas.one_piece(alpha)) > 0
         if later and not is_traced:
             archive = archive.joined(tasks.carried_front(context, later[1], later[0], alpha, "carry back"))
-        rounds = context.settings.refine.final_rounds if alpha == context.alphas[-1] and not is_traced else 0
+        rounds = context.settings.refine.final_rounds if context.is_last(alpha) and not is_traced else 0
         archive = tasks.refined(context, alpha, archive, rounds, "last refine")
         front = context.checkpoints.solutions(
             task_name(alpha, "confirm"), lambda _: confirmed_front(context.evaluator(alpha), archive)
         )
         # Tracing every stage of a slow spiral would double a quick run.
-        if self._traces and self._atlas.is_tame and (not later or context.settings.solve.effort >= 1):
+        if (
+            self._traces
+            and self._atlas.is_tame
+            and (not later or context.problem.varied or context.settings.solve.effort >= 1)
+        ):
             self._atlas.trace_from(alpha, front)
         self._atlas.learn(alpha, front)
         front = front_of(front.joined(self._atlas.one_piece(alpha)))
@@ -173,6 +183,7 @@ class WholeRun:
         transfer, box = context.problem.at(alpha), context.box(alpha)
         return front, {
             "alpha": alpha,
+            **({"at": dict(transfer.varied)} if transfer.varied else {}),
             "attempts": describe(transfer, stage.attempts, FEASIBLE, box, stage.draws),
             "samples": describe(transfer, stage.samples, FEASIBLE, box),
             "model_raw": describe(transfer, raw, FEASIBLE, box),

@@ -1,7 +1,12 @@
 """A problem as a function of the homotopy parameter."""
 
 import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
+
+import numpy as np
 
 from gpu_traj.errors import InputError
 from gpu_traj.limits import LONGEST_TIME
@@ -10,15 +15,21 @@ from gpu_traj.orbits.orbit import Corrector
 from gpu_traj.orbits.version_1 import VERSION_1
 from gpu_traj.problem.ends import Ends, line
 from gpu_traj.problem.figures import BODIES, lowest_km
-from gpu_traj.problem.record import Known, read_record, record_of
+from gpu_traj.problem.record import Known, StateAndPeriod, read_record, record_of
 from gpu_traj.problem.schema import Alternatives, End, ProblemFile, Search
+from gpu_traj.problem.substitution import own_values, substituted
 from gpu_traj.problem.transfer import SECONDS_PER_DAY, Transfer
+from gpu_traj.problem.varying import Values, Varied, described
 
 STANDARD_GRAVITY = 9.80665
+NO_POINT = -1.0  # the alpha of values of [vary] that are not one of its numbered points
 
 
 class Problem:
-    """A family of transfers. Every number runs linearly from the file's value at alpha = 0 to `[end]`'s at 1."""
+    """A family of transfers. Every number runs linearly from the file's value at alpha = 0 to `[end]`'s at 1.
+
+    With `[vary]` in place of `[end]`, alpha is the number of a point in its box, and `at` also takes the values of any.
+    """
 
     def __init__(
         self, definition: ProblemFile, source: str, corrector: Corrector = KERNEL, known: Known | None = None
@@ -27,6 +38,11 @@ class Problem:
         self._source = source
         self._transfers: dict[float, Transfer] = {}
         self._ends = Ends(definition, self.system_at, corrector, known or {})
+        self._points: dict[Values, Problem] = {}
+        try:
+            self.varied = Varied(dict(definition.vary), own_values(definition)) if definition.vary else None
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
         self.at(0.0)
         self.at(1.0 if self.has_homotopy else 0.0)
 
@@ -56,17 +72,71 @@ class Problem:
     def planar(self) -> bool:
         return self.at(0.0).planar and self.at(1.0).planar
 
-    def at(self, alpha: float) -> Transfer:
-        """The transfer at this alpha, with its orbits closed. Outside 0 to 1 the numbers are extrapolated."""
+    def at(self, alpha: float | Mapping[str, float]) -> Transfer:
+        """Give the transfer at this alpha, with its orbits closed. Outside 0 to 1 the numbers are extrapolated.
+
+        With `[vary]`, a dictionary such as {"spacecraft.thrust_n": 0.6} gives the transfer at those values. The keys
+        that it leaves out keep the file's.
+        """
+        if isinstance(alpha, Mapping):
+            values = self.values(alpha)
+            return replace(self.where(values).at(0.0), alpha=NO_POINT, varied=values)
         alpha = float(alpha) + 0.0
         if not math.isfinite(alpha):
             raise InputError(f"alpha should be a finite number, not {alpha}")
+        if self.varied and alpha not in self._transfers:
+            self._transfers[alpha] = self._numbered(self.varied, alpha)
         if alpha not in self._transfers:
             try:
                 self._transfers[alpha] = self._transfer(alpha)
             except InputError as error:
                 raise InputError(f"{self._source}: {f'at alpha = {alpha:g}, ' if alpha else ''}{error}") from None
         return self._transfers[alpha]
+
+    def values(self, given: Mapping[str, float]) -> Values:
+        """Check values for the keys of `[vary]`, and complete them with the file's own."""
+        if not self.varied:
+            instead = "give an alpha instead" if self.has_homotopy else "change the file instead"
+            raise InputError(f"{self._source} has no [vary], so no key can be given a value; {instead}")
+        return self.varied.completed(given)
+
+    def where(self, values: Values, known: Known | None = None) -> "Problem":
+        """Make the plain problem at one point of `[vary]`."""
+        if values not in self._points:
+            source = f"{self._source} at {described(values)}"
+            if not known and all(key.partition(".")[0] in ("spacecraft", "search") for key, _ in values):
+                known = {0.0: self._ends.known.get(0.0) or self._own_orbits}
+            definition = substituted(self.definition, values, lambda: self._own_orbits, source)
+            self._points[values] = Problem(definition, source, known=known)
+        return self._points[values]
+
+    @cached_property
+    def _own_orbits(self) -> tuple[StateAndPeriod, ...]:
+        """The orbits as the file gives them, from which those of the points of `[vary]` are reached."""
+        return Problem(self.definition.model_copy(update={"vary": None}), self._source)._ends.at(0.0)
+
+    def place(self, transfer: Transfer) -> tuple[float, ...]:
+        """Tell where one of this problem's transfers lies: at its alpha, or in the unit cube of `[vary]`."""
+        return self.varied.unit(transfer.varied) if self.varied else (transfer.alpha,)
+
+    def between(self, first: float, second: float, share: float) -> Transfer:
+        """Give the transfer that lies a share of the way from one alpha to another."""
+        if not self.varied or share in (0, 1):
+            return self.at(line(first, second, share))
+        start, end = (np.array(self.place(self.at(alpha))) for alpha in (first, second))
+        return self.at(dict(self.varied.at(line(start, end, share))))
+
+    def by_nearness(self, transfer: Transfer, alphas: Iterable[float]) -> list[float]:
+        """Sort some alphas, nearest to a transfer first."""
+        return sorted(alphas, key=lambda alpha: math.dist(self.place(self.at(alpha)), self.place(transfer)))
+
+    def _numbered(self, varied: Varied, alpha: float) -> Transfer:
+        if alpha % 1 or alpha < 0:
+            raise InputError(f"{self._source} has [vary], so alpha = {alpha:g} means nothing; give its keys' values")
+        values, stored = varied.point(int(alpha)), self._ends.known.get(alpha)
+        point = self.where(values, {0.0: stored} if stored else None)
+        self._ends.known[alpha] = point._ends.at(0.0)
+        return replace(point.at(0.0), alpha=alpha, varied=values)
 
     def _transfer(self, alpha: float) -> Transfer:
         file, end = self.definition, self.definition.end or End()
@@ -123,6 +193,8 @@ class Problem:
 
     def system_at(self, alpha: float) -> dict[str, float]:
         """Gives the numbers of [system] at an alpha."""
+        if self.varied:
+            return self.where(self.at(alpha).varied).system_at(0.0)
         return _blend(self.definition.system, (self.definition.end or End()).system, alpha)
 
 

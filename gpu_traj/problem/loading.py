@@ -22,6 +22,7 @@ from gpu_traj.problem.orbit_files import Catalogue, read_catalogue
 from gpu_traj.problem.periods import with_period
 from gpu_traj.problem.record import KEYS
 from gpu_traj.problem.schema import End, Orbit, ProblemFile, System
+from gpu_traj.problem.substitution import with_defaults
 from gpu_traj.problem.systems import SAME_SYSTEM, SYSTEMS, system_like
 
 log = logging.getLogger(__name__)
@@ -52,7 +53,9 @@ def load(problem: str | PathLike[str] | Mapping[str, Any]) -> Problem:
 
 
 def _loaded(tables: dict[str, Any], path: Path) -> Problem:
-    file = validated(ProblemFile, tables, path)
+    if tables.get("vary"):  # it may hold all the keys of these tables
+        tables = {"spacecraft": {}, "search": {}} | tables
+    file = with_defaults(validated(ProblemFile, tables, path), path)
     end = file.end or End()
     read = cache(lambda name: read_catalogue(path.parent / Path(name).expanduser()))
     is_defined = file.system.given().keys() & {"name", *_UNITS}

@@ -4,8 +4,8 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from gpu_traj.inputs.document import Section
-from gpu_traj.limits import LONGEST_TIME
+from gpu_traj.inputs.document import Section, nearest
+from gpu_traj.limits import LONGEST_TIME, MOST_VARIED
 from gpu_traj.orbits.names import read_name
 from gpu_traj.problem.systems import SYSTEMS, system_name
 
@@ -140,6 +140,44 @@ class End(Section):
     search: Search | None = None
 
 
+_VARIABLE = {
+    "system": ("mu", "min_altitude_km"),
+    "spacecraft": tuple(Spacecraft.model_fields),
+    "departure": ("period", "period_days", "jacobi", "closest_km", "dro_crossing"),
+    "target": ("period", "period_days", "jacobi", "closest_km", "dro_crossing"),
+    "search": tuple(Search.model_fields),
+}
+
+
+def _dotted(table: Any) -> Any:
+    """TOML makes a table of a dotted key that is not in quotes."""
+    if not isinstance(table, dict):
+        return table
+    ranges = {}
+    for key, value in table.items():
+        for name, span in value.items() if isinstance(value, dict) else [("", value)]:
+            if (whole := f"{key}.{name}".rstrip(".").replace(" ", "")) in ranges:
+                raise ValueError(f"{whole} is given twice")
+            if not isinstance(span, list | tuple) or len(span) != 2 or any(isinstance(end, bool) for end in span):
+                raise ValueError(f"{whole} should be a range of two numbers, such as [0.4, 0.8], not {span!r:.60}")
+            ranges[whole] = span
+    return ranges or None
+
+
+def _variable(ranges: dict[str, tuple[float, float]]) -> dict[str, tuple[float, float]]:
+    known = [f"{table}.{name}" for table, names in _VARIABLE.items() for name in names]
+    for key, (low, high) in ranges.items():
+        if key not in known:
+            table = key.partition(".")[0]
+            others = f"in [{table}], {', '.join(_VARIABLE[table])} can" if table in _VARIABLE else ""
+            raise ValueError(f"{key} cannot vary; {others or f'did you mean {nearest(key, known)}?'}")
+        if low == high:
+            raise ValueError(f"the range of {key} has no width; give that value in its own table instead")
+    if len(ranges) > MOST_VARIED:
+        raise ValueError(f"at most {MOST_VARIED} keys can vary, not {len(ranges)}")
+    return ranges
+
+
 class ProblemFile(Section):
     name: Annotated[str, Field(max_length=200)] | None = None
     system: System = System()
@@ -149,3 +187,14 @@ class ProblemFile(Section):
     search: FirstSearch
     hypervolume: Box | None = None
     end: End | None = None
+    vary: Annotated[Annotated[dict[str, Range], AfterValidator(_variable)] | None, BeforeValidator(_dotted)] = None
+
+    @model_validator(mode="after")
+    def _one_way_to_change(self) -> Self:
+        if self.vary and self.end and any(self.end.model_dump(exclude_none=True).values()):
+            raise ValueError("give either [vary] or [end], not both")
+        for table in _VARIABLE:
+            for group in getattr(self, table).groups:
+                if len(keys := [f"{table}.{name}" for name in group if f"{table}.{name}" in (self.vary or {})]) > 1:
+                    raise ValueError(f"vary: {' and '.join(keys)} set the same thing; vary only one")
+        return self

@@ -25,6 +25,13 @@ class Transfer:
     min_shooting_time: float = 0.0
     free_departure: bool = False  # the transfer may leave from anywhere on the departure orbit
     fixed_target_period: float | None = None  # of the orbit that a single target state lies on; it is only drawn
+    varied: tuple[tuple[str, float], ...] = ()  # the keys of [vary] with their values here
+
+    @property
+    def label(self) -> str:
+        """What messages call it."""
+        values = ", ".join(f"{key.partition('.')[2]} {value:.6g}" for key, value in self.varied)
+        return f"point {self.alpha:g} ({values})" if values else f"alpha {self.alpha:g}"
 
     @property
     def has_exact_time(self) -> bool:

@@ -63,13 +63,14 @@ def fronts(run: Run) -> Figure:
     samples = run.samples(last)
     feasible = thinned(trade_points(run.problem.at(last), samples[samples.within(FEASIBLE)]))
     axes[0].plot(*feasible.T, ".", color=GREY, markersize=2, alpha=0.4, label="feasible MCMC samples")
-    _by_family(axes[0], run, f"alpha = {last:g}")
+    _by_family(axes[0], run, run.problem.at(last).label)
     axes[0].legend(frameon=False, markerscale=2.5)
     if len(run.alphas) > 1:
         colours = ScalarMappable(Normalize(min(run.alphas), max(run.alphas)), colormaps["viridis"])
         for alpha in run.alphas:
             axes[1].plot(*whole_front(run, alpha).T, ".", color=colours.to_rgba(np.array(alpha)), markersize=3)
-        figure.colorbar(colours, ax=labelled(axes[1], DAYS, DELTA_V, "the front at each alpha"), label="alpha")
+        name = "point" if run.problem.varied else "alpha"
+        figure.colorbar(colours, ax=labelled(axes[1], DAYS, DELTA_V, f"the front at each {name}"), label=name)
     return figure
 
 
@@ -94,7 +95,9 @@ def clouds(run: Run) -> Figure | None:
     """The last stage's costates, and below them the same in ACT coordinates, where their structure shows."""
     transfer, sets = run.problem.at(run.alphas[-1]), {"MCMC": run.samples().costates}
     if run.has_model:
-        sets["model"] = run.model.draw(transfer, 2000, torch.Generator(run.device).manual_seed(0), "few-step")
+        sets["model"] = run.model.draw(
+            transfer, 2000, torch.Generator(run.device).manual_seed(0), "few-step", place=run.problem.place(transfer)
+        )
     sets = {name: costates for name, costates in sets.items() if len(costates)}
     if not sets:
         return None

@@ -118,11 +118,11 @@ function showStage(stage) {
   const costs = stage.figures.delta_v_m_s;
   byId("chosen").hidden = !costs.length;
   if (costs.length) showTransfer(stage, costs.indexOf(Math.min(...costs)));
-  else byId("caption").textContent = "There is no transfer at this alpha.";
+  else byId("caption").textContent = "There is no transfer here.";
   showGallery(stage);
 }
 
-data.stages.forEach((stage, index) => byId("stage").add(new Option(String(+stage.alpha.toPrecision(6)), index)));
+data.stages.forEach((stage, index) => byId("stage").add(new Option(stage.label, index)));
 byId("stage").parentElement.hidden = data.stages.length < 2;
 byId("stage").value = data.stages.findIndex((stage) => stage.alpha === {{ last_alpha | tojson }});
 byId("stage").onchange = (event) => showStage(data.stages[event.target.value]);

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from gpu_traj.formats.names import PICTURE, REPORT
 from gpu_traj.formats.storage import atomic
 from gpu_traj.report import figures
+from gpu_traj.report.box import maps
 from gpu_traj.report.canvas import FAMILY_COLOURS, as_png
 from gpu_traj.report.payload import payload
 from gpu_traj.report.tables import confidence_line, cost_line, family_table, stage_table
@@ -26,7 +27,8 @@ def write_report(run: Run) -> dict[str, bytes]:
     text = _rendered(
         "page.html",
         name=run.problem.name,
-        last_alpha=run.alphas[-1],
+        last=run.problem.at(run.alphas[-1]).label,
+        varied=run.problem.varied,
         stopped=run.summary["stopped"],
         cost=cost_line(run),
         confidence=confidence_line(run),
@@ -48,6 +50,7 @@ def _pictures_of_run(run: Run) -> dict[str, Figure | None]:
     ids = run.transfers().transfer.tolist()
     rows = {len(ids) - 1: "cheapest", len(ids) // 2: "middle", 0: "fastest"} if ids else {}
     whole = {"front": figures.fronts(run), "chains": figures.chains(run), "costates": figures.clouds(run)}
+    whole["box"] = maps(run)
     return whole | {f"transfer/{name}": plot(run.pick(transfer=ids[row])) for row, name in rows.items()}
 
 

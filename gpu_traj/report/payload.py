@@ -3,9 +3,8 @@
 import shlex
 from typing import Any
 
-import torch
-
 from gpu_traj.arcs.shooting import LONG
+from gpu_traj.engine.dynamics import dynamics_of
 from gpu_traj.results.run import Run
 
 _FIGURES = ("transfer", "family", "flight_days", "delta_v_m_s", "final_mass", "switches", "hamiltonian")
@@ -37,11 +36,11 @@ def _stage(run: Run, alpha: float) -> dict[str, Any]:
     capacity = int(table.switches.max()) + 2 if rows else 0
     starts, spans = table.nodes[:, :-1].flatten(0, 1), table.node_times.diff().flatten()
     flown = evaluator.engine.fly_arcs(transfer, LONG, starts, spans, switch_capacity=capacity)
-    at_start = evaluator.engine.fly_arcs(transfer, LONG, starts, torch.zeros_like(spans))
+    dynamics = dynamics_of(transfer, run.device)
     columns = (
         [_rounded(y) for y in starts.tolist()],
         spans.tolist(),
-        (at_start.rate[:, 6] < 0).tolist(),
+        (dynamics.starting_thrust(starts - dynamics.origin)[:, 0] > 0).tolist(),
         flown.switch_times.tolist(),
         flown.switches.tolist(),
     )
@@ -51,6 +50,7 @@ def _stage(run: Run, alpha: float) -> dict[str, Any]:
     ]
     periods = transfer.departure_period, transfer.target_period or transfer.fixed_target_period
     return {name: getattr(transfer, name) for name in _UNITS} | {
+        "label": transfer.label.removeprefix("alpha "),
         "orbits": [
             {"state": state, "period": period}
             for state, period in zip((transfer.departure, transfer.target), periods, strict=True)

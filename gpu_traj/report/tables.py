@@ -13,8 +13,10 @@ def shown(value: float | None, layout: str) -> str:
 
 
 def stage_table(run: Run) -> tuple[list[str], list[list[str]]]:
+    keys = [key.replace(".", "\n") for key in run.problem.definition.vary or ()]
     header = [
-        "alpha",
+        "point" if keys else "alpha",
+        *keys,
         "MCMC\nsamples",
         "\nfeasible",
         "model\nfeasible",
@@ -30,6 +32,7 @@ def stage_table(run: Run) -> tuple[list[str], list[list[str]]]:
     return header, [
         [
             f"{stage['alpha']:g}",
+            *(f"{value:.6g}" for value in stage.get("at", {}).values()),
             f"{stage['samples']['count']:,}",
             *(shown(stage[kind]["rate"], ".0%") for kind in ("samples", "model_raw", "model_corrected")),
             f"{front_figures(stage)['count']:,}",
@@ -70,6 +73,8 @@ def confidence_line(run: Run) -> str:
     families = front_figures(run.summary["stages"][-1]).get("families", [])
     if not families or not families[0]["family"]:
         return ""
+    if run.summary.get("command") == "front" and not run.summary.get("searched"):
+        return "These families come from the run's, with no new search; `solve` would make one."
     finds = min(families, key=lambda family: family["delta_v_m_s"][0])["finds"]
     line = f"The cheapest family was found {'once' if finds == 1 else f'{finds} times'}"
     rare = sum(family["finds"] < TRUSTED_FINDS for family in families)

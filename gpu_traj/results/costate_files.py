@@ -1,6 +1,8 @@
 """Scoring a user's file of costates, row for row."""
 
 import logging
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ from gpu_traj.formats.solutions_file import columns_for, solution_rows, write_cs
 from gpu_traj.inputs.costates import read_costates
 from gpu_traj.limits import MOST_STAGES
 from gpu_traj.problem import load
+from gpu_traj.problem.family import NO_POINT
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import Solutions
 from gpu_traj.search.confirmation import solved
@@ -23,7 +26,7 @@ def score_file(
     problem_name: str,
     path: Path,
     out: Path,
-    alpha: float | None,
+    alpha: float | Mapping[str, float] | None,
     weights: Weights,
     correct: bool,
     device: torch.device,
@@ -31,11 +34,16 @@ def score_file(
 ) -> Solutions:
     """Without `alpha`, each row is flown at the alpha that its file gives it. Rows keep their order."""
     problem, file = load(problem_name), read_costates(path)
+    values = alpha if isinstance(alpha, Mapping) else None
+    if isinstance(alpha, Mapping):
+        alpha, file = NO_POINT, replace(file, alpha=None)
     if alpha is None and file.alpha is None and problem.has_homotopy:
         log.warning("Neither --alpha nor an alpha column is given, so the costates are flown at alpha = 0.")
     if alpha is not None and file.alpha is not None and (others := int((file.alpha != alpha).sum())):
         log.warning("%d rows of %s give another alpha; all are flown at --alpha %g.", others, path, alpha)
-    if not problem.has_homotopy and (alpha or (file.alpha is not None and file.alpha.any())):
+    if not (problem.has_homotopy or problem.varied or values) and (
+        alpha or (file.alpha is not None and file.alpha.any())
+    ):
         log.warning("The problem has no [end], so alpha changes nothing.")
     alphas = file.alpha if alpha is None and file.alpha is not None else np.full(len(file.costates), alpha or 0.0)
     if len(np.unique(alphas)) > 10 * MOST_STAGES:
@@ -45,7 +53,7 @@ def score_file(
     given = file.rows(first.free_departure)
     parts: list[Solutions] = []
     rows: dict[int, list[object]] = {}
-    for transfer in [problem.at(value) for value in np.unique(alphas)]:
+    for transfer in [problem.at(values or value) for value in np.unique(alphas)]:
         places = np.flatnonzero(alphas == transfer.alpha)
         costates = torch.from_numpy(given[places]).to(device)
         evaluator = Evaluator(transfer, engine, Integrator("dop853"), weights)

@@ -1,7 +1,9 @@
 """A finished run, read from its folder."""
 
 import logging
+from collections.abc import Mapping
 from functools import cached_property
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import Any, get_args
@@ -26,7 +28,8 @@ from gpu_traj.pipeline.folder import reopened
 from gpu_traj.pipeline.model import CostateModel
 from gpu_traj.pipeline.settings import Settings
 from gpu_traj.pipeline.tabulating import numbered, untraced
-from gpu_traj.problem import Problem
+from gpu_traj.problem import Problem, Transfer
+from gpu_traj.problem.family import NO_POINT
 from gpu_traj.problem.schema import ProblemFile
 from gpu_traj.results.picking import best_row, by_limit, by_row, checked_arcs, checked_trace
 from gpu_traj.scoring.evaluator import Evaluator
@@ -68,7 +71,7 @@ class Run:
             name: {stage["alpha"]: stage[key]["count"] for stage in summary["stages"] if stage[key]["count"]}
             for name, key in ((FRONT, "front"), (SAMPLES, "samples"))
         }
-        self.has_chains = summary.get("command") != "solve"
+        self.has_chains = "command" not in summary
         self.has_model = self.has_chains and any(stage["model_raw"]["count"] for stage in summary["stages"])
         self._transfer_count = sum(stage.get("transfers", stage["front"])["count"] for stage in summary["stages"])
         if not self.alphas or "stopped" not in summary or "total" not in summary["timings"]:
@@ -81,7 +84,9 @@ class Run:
     @cached_property
     def model(self) -> CostateModel:
         if not self.has_chains:
-            raise InputError(f"{self.folder} has no model; `solve` made it, and only `run` trains one")
+            raise InputError(
+                f"{self.folder} has no model; `{self.summary['command']}` made it, and only `run` trains one"
+            )
         if not self.settings.finetune.steps:
             raise InputError(f"{self.folder} has no model; its run was made with finetune.steps = 0")
         if not self.has_model:
@@ -143,7 +148,43 @@ class Run:
         """The distinct MCMC samples of a stage, by default the last."""
         return self.table(SAMPLES).get(self._stage(alpha), no_solutions(self.width, self.device))
 
-    def evaluator(self, alpha: float, engine: Engine | None = None) -> Evaluator:
+    def front_at(
+        self,
+        alpha: float | Mapping[str, float] | None = None,
+        out: str | PathLike[str] | None = None,
+        *,
+        at: Mapping[str, float] | None = None,
+        seed: int = 0,
+        engine: str = "fused",
+    ) -> "Run | None":
+        """Find the exact front at any `alpha`, or `at` any values of the keys of `[vary]`, with no new search.
+
+        The values, such as {"spacecraft.thrust_n": 0.6}, may also stand in place of `alpha`. The result is what `solve`
+        gives: its `transfers()` is the front. With `out`, its files and a report are written to that folder.
+        """
+        alpha, at = (None, alpha) if isinstance(alpha, Mapping) else (alpha, at)
+        result: Run | None = import_module("gpu_traj.solving").front(
+            self, alpha, at, out, seed, engine
+        )  # a later layer
+        return result
+
+    def warn_if_outside(self, transfer: Transfer, consequence: str) -> None:
+        """Warn if a transfer of this run's problem lies outside what the run covers."""
+        low, high = min(self.alphas), max(self.alphas)
+        if self.problem.varied:
+            for fault in self.problem.varied.outside(transfer.varied):
+                log.warning("%s; %s.", fault, consequence)
+        elif not self.problem.has_homotopy and transfer.alpha:
+            log.warning(
+                "The problem has no [end], so alpha = %g is outside the trained range and changes nothing.",
+                transfer.alpha,
+            )
+        elif not low <= transfer.alpha <= high:
+            log.warning(
+                "alpha = %g is outside the trained range, %g to %g; %s.", transfer.alpha, low, high, consequence
+            )
+
+    def evaluator(self, alpha: float | Mapping[str, float], engine: Engine | None = None) -> Evaluator:
         engine = engine or choose_engine("fused", self.device)
         weights = Weights(self.kappa1, self.settings.objective.kappa2)
         return Evaluator(self.problem.at(alpha), engine, self.settings.integrator.integrator(), weights)
@@ -151,7 +192,7 @@ class Run:
     @sharing_cores()
     def sample(
         self,
-        alpha: float,
+        alpha: float | Mapping[str, float],
         count: int,
         *,
         correct: bool = False,
@@ -160,34 +201,29 @@ class Run:
         guidance: float | None = None,
         engine: str | Engine = "fused",
     ) -> Solutions:
-        """Draws from the fine-tuned model, scored and on request corrected. Failures keep their rows."""
+        """Draw `count` transfers from the model at an alpha, or at a dictionary of values of the keys of `[vary]`.
+
+        They are scored, and with `correct` driven to the target. Failures keep their rows: see `Solutions.within`.
+        """
         if not 0 <= (count := whole(count, "the number of samples")) <= MOST_ROWS:
             raise InputError(f"the number of samples should be from 0 to the limit of {MOST_ROWS:,}, not {count:,}")
         if guidance is not None and not 0 <= guidance <= 100:
             raise InputError(f"guidance should be from 0 to 100, not {guidance}")
         if sampler not in (None, *get_args(SamplerName)):
             raise InputError(f"unknown sampler {sampler!r}; use {', '.join(get_args(SamplerName))}")
-        low, high = self.model.conditions.alphas[[0, -1]].tolist()
+        model = self.model
         evaluator = self.evaluator(alpha, choose_engine(engine, self.device) if isinstance(engine, str) else engine)
-        if not self.problem.has_homotopy and alpha:
-            log.warning(
-                "The problem has no [end], so alpha = %g is outside the trained range and changes nothing.", alpha
-            )
-        elif not low <= alpha <= high:
-            log.warning(
-                "alpha = %g is outside the trained range, %g to %g; expect few samples to be feasible.",
-                alpha,
-                low,
-                high,
-            )
+        self.warn_if_outside(transfer := evaluator.transfer, "expect few samples to be feasible")
         generator = torch.Generator(self.device).manual_seed(checked_seed(seed))
-        scored = evaluator.screen(self.model.draw(evaluator.transfer, count, generator, sampler, guidance))
+        scored = evaluator.screen(
+            model.draw(transfer, count, generator, sampler, guidance, self.problem.place(transfer))
+        )
         return solved(evaluator, scored) if correct else scored
 
     def pick(
         self,
         *,
-        alpha: float | None = None,
+        alpha: float | Mapping[str, float] | None = None,
         max_days: float | None = None,
         max_delta_v: float | None = None,
         row: int | None = None,
@@ -199,7 +235,13 @@ class Run:
         With no choice, the cheapest. It is picked from the whole front, or from `among`: solutions at `alpha`, or a
         file that `sample` or `evaluate` wrote. A `row`, counted from 1, is one of those or else of front.csv.
         """
-        in_memory = isinstance(among, Solutions)
+        in_memory, values = isinstance(among, Solutions), None
+        if isinstance(alpha, Mapping):
+            if not in_memory:
+                raise InputError(
+                    "values of [vary] go only with solutions from `sample`; for their front, use `front_at`"
+                )
+            alpha, values = NO_POINT, alpha
         choices = sum(choice is not None for choice in (max_days, max_delta_v, row, transfer))
         if choices > 1 or (row is not None and alpha is not None and not in_memory):
             raise InputError("choose a transfer by one of: the most days, the most delta-v, its id, or a row of a file")
@@ -212,14 +254,19 @@ class Run:
             )
         source, alphas, solutions = self._candidates(among, alpha)
         if row is not None:
-            alpha, chosen = by_row(alphas, solutions, whole(row, "the row"), source)
+            alpha, chosen = by_row(alphas, solutions, row := whole(row, "the row"), source)
         else:
             if among is None:
                 alpha = self._stage(alpha)
             elif alpha is None:
                 alpha = float(alphas[-1]) if len(alphas) else self.alphas[-1]
-            chosen = by_limit(self.problem.at(alpha), solutions[(alphas - alpha).abs() < 1e-9], max_days, max_delta_v)
-        return checked_trace(self.evaluator(alpha), chosen, source)
+            chosen = solutions[(alphas - alpha).abs() < 1e-9]
+        if self.problem.varied and alpha == NO_POINT and isinstance(source, Path):
+            keys = list(self.problem.varied.ranges)
+            values = dict(zip(keys, read_numbers(source, keys)[(row or 0) - 1].tolist(), strict=True))
+        evaluator = self.evaluator(alpha if values is None else values)
+        chosen = by_limit(evaluator.transfer, chosen, max_days, max_delta_v) if row is None else chosen
+        return checked_trace(evaluator, chosen, source)
 
     def _of_front(
         self, alpha: float | None, max_days: float | None, max_delta_v: float | None, name: int | None

@@ -12,7 +12,7 @@ import torch
 from support import FIXTURES, SHORT, TINY, rows_of
 
 import gpu_traj
-from gpu_traj import InputError, NothingFoundError, Run, running
+from gpu_traj import InputError, NothingFoundError, Run, executing
 from gpu_traj.arcs import answer, sources, spreading
 from gpu_traj.arcs.finishing import checked, without_idle_coasts
 from gpu_traj.arcs.placing import placed_anew
@@ -51,7 +51,7 @@ def front(tmp_path_factory):
     """The first fortnight of TOPS problem P1, with both ends free."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sources, "_PAIRS", 4)
-        patch.setattr(running, "write_report", lambda run: {})
+        patch.setattr(executing, "write_report", lambda run: {})
         return solved(cases()["tops-p1-free-ends"].problem, tmp_path_factory.mktemp("solve") / "front")
 
 

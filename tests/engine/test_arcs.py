@@ -60,6 +60,14 @@ def test_flying_backward_undoes_an_arc(engine, eps, size):
     assert torch.allclose(back.sensitivity @ there.sensitivity, torch.eye(size).double(), rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize("size", [14, 10])
+def test_a_seeded_column_is_the_stm_times_the_seed_in_either_direction(engine, size):
+    starts, seeds = narrowed_nodes(STARTS, size), normals(3, size)
+    for fly in (engine.fly_arcs, lambda *arguments: fly_backward(engine, *arguments)):
+        whole, one = (fly(halo(), DOP853, starts, SPANS, stm).sensitivity for stm in (True, seeds))
+        torch.testing.assert_close(one, whole @ seeds[..., None], rtol=1e-9, atol=1e-9)
+
+
 def test_the_factors_scale_thrust_and_mass_flow(engine):
     plain, scaled = (
         engine.fly_arcs(halo(), DOP853, STARTS, 0 * SPANS, False, tensor([factors]).repeat(3, 1)).rate

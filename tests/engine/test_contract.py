@@ -196,6 +196,7 @@ def test_screening_finds_a_perfect_hit(engine, integrator):
     )
     assert best.error.item() < 1e-9
     assert best.shooting_time.item() == pytest.approx(0.4321, abs=1e-8)
+    assert np.abs(best.y[0].numpy() - y).max() < 1e-8
 
 
 def test_a_cut_off_hides_only_the_rows_above_it(engine):

@@ -32,17 +32,28 @@ def test_cut_offs_save_work_and_change_no_decision(sampler):
     assert isinstance(sampler, Rwm) or results[0][1] < results[1][1]
 
 
-def test_gauss_newton_chains_stay_feasible_adapt_only_in_burn_in_and_record_no_start():
+@pytest.mark.parametrize(
+    ("sampler", "is_tame"),
+    [("gauss-newton", False), ("gauss-newton", True), ("rwm", True), ("mala", True), ("hmc", True)],
+)
+def test_chains_chosen_by_name_stay_feasible_adapt_only_in_burn_in_and_record_no_start(sampler, is_tame):
     start = TRANSFERS.repeat(12, 1) + 1e-6 * normals(24, 4)
     chains, generator, scales = (
-        Chains(evaluator_of(titan()), SamplingSettings(iterations=12, burn_in=4), start, SIGMA, False),
+        Chains(
+            evaluator_of(titan()),
+            SamplingSettings(sampler=sampler, iterations=12, burn_in=4),
+            start,
+            SIGMA,
+            False,
+            is_tame,
+        ),
         seeded(),
         [],
     )
     chains.start(generator)
     for index in range(12):
         chains.step(index, generator)
-        scales.append(chains.state()["log_sigma"])
+        scales.append(torch.cat([chains.state()[name].flatten() for name in ("log_sigma", "jacobian")]))
     assert not torch.equal(scales[2], scales[3])
     assert torch.equal(scales[3], scales[-1])
     samples = chains.samples()

@@ -3,13 +3,15 @@ import fcntl
 import json
 import signal
 import time
+from dataclasses import asdict
 
 import pytest
+from support import FIXTURES
 
 from gpu_traj import GpuTrajError, InputError
 from gpu_traj.pipeline import lock
-from gpu_traj.pipeline.folder import claimed, record_machine, stored_appetite
-from gpu_traj.pipeline.settings import load_settings
+from gpu_traj.pipeline.folder import Defaults, claimed, defaults_for, record_machine, stored_appetite
+from gpu_traj.pipeline.settings import EDITION, load_settings
 
 IDENTITY = {"seed": 0, "settings": {"search": {"rounds": 1}}}
 ON_CPU = {"device": "cpu", "engine": "fused", "kernel": "avx2"}
@@ -74,3 +76,21 @@ def test_the_appetite_multiplies_default_sizes_and_no_given_one(quick):
     assert (large.sampling.chains, large.search.draws) == (8 * usual.sampling.chains, 8 * usual.search.draws)
     assert large.refine == usual.refine
     assert load_settings(base=usual, appetite=8) == usual
+
+
+def test_a_folder_keeps_the_defaults_that_it_was_begun_with(tmp_path):
+    assert defaults_for(tmp_path, 3) == Defaults(3, EDITION)
+    first = load_settings(quick=False, **asdict(defaults_for(FIXTURES / "run-v1", 3)))
+    assert (first.sampling.iterations, first.refine.final_rounds, first.finetune.steps) == (16, 12, 20_000)
+    assert (first.sampling.chains, first.sampling.adapt, first.finetune.optimiser) == (1024, False, "adam")
+    assert load_settings({"sampling": {"burn_in": 12}}).sampling.iterations == 16  # a file that was right then
+
+
+def test_a_sampler_adapts_unless_it_is_given_its_step():
+    def adapts(*layers):
+        return load_settings([{"sampling": layer} for layer in layers]).sampling.adapt
+
+    assert adapts({"sampler": "mala"})
+    assert adapts({"sampler": "mala", "sigma": 0.1, "adapt": True})
+    assert not adapts({"sigma": 0.1}, {"sampler": "mala"})
+    assert not adapts({"sampler": "hmc", "final": {"epsilon": 0.1}})

@@ -9,7 +9,7 @@ import torch
 from support import SHORT, TINY, rows_of
 
 import gpu_traj
-from gpu_traj import InputError, running
+from gpu_traj import InputError, executing
 from gpu_traj.cli import main
 from gpu_traj.problem import Problem
 from gpu_traj.problem.schema import ProblemFile
@@ -36,7 +36,7 @@ def problem(search, **phases):
 
 def finished(problem, folder, *settings, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(running, "write_report", lambda run: {})
+        patch.setattr(executing, "write_report", lambda run: {})
         run = gpu_traj.run(problem, folder, settings=[TINY, BRIEF, *settings], device="cpu", **options)
     run.problem = problem
     for alpha in run.alphas:

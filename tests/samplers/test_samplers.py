@@ -1,18 +1,22 @@
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pytest
 import torch
 from support import normals, seeded, tensor
 
-from gpu_traj.samplers import GaussNewton, Hmc, Mala, Point, Rwm, gauss_newton
+from gpu_traj.samplers import GaussNewton, Hmc, Mala, Point, Preconditioned, Rwm, gauss_newton
 
 CHAINS = 4000
 SIGMA = tensor([0.8, 0.4])
+SKEW = tensor([[[1.0, -0.5], [0.4, 0.9]]])
 SAMPLERS = {
     "rwm": Rwm(SIGMA),
     "mala": Mala(SIGMA, 1.5),
     "hmc": Hmc(SIGMA / 2, 0.5, 3),
+    "preconditioned rwm": Preconditioned(Rwm(SIGMA), SKEW),
+    "preconditioned mala": Preconditioned(Mala(SIGMA, 1.5), SKEW),
+    "preconditioned hmc": Preconditioned(Hmc(SIGMA / 2, 0.5, 3), SKEW),
     "gauss-newton": GaussNewton(tensor([[0.8, 0.0], [0.3, 0.8]])),
 }
 
@@ -61,6 +65,22 @@ def test_moments_are_right_within_monte_carlo_error(name, density):
     state, info = run(SAMPLERS[name], density, 250)
     assert 0.2 < info.accepted.double().mean() < 0.98
     assert density.worst_z_score(state.position) < 4
+
+
+def test_gauss_newton_is_right_with_a_stale_jacobian_for_each_chain():
+    exact = Known(1, 0.1)
+    stale = exact(normals(CHAINS, 2, seed=5)).jacobian
+
+    def density(position, floor=None, *, derivatives=False):
+        return replace(exact(position), jacobian=stale)
+
+    assert exact.worst_z_score(run(SAMPLERS["gauss-newton"], density, 250)[0].position) < 4
+
+
+def test_the_local_root_is_that_of_the_gauss_newton_covariance():
+    jacobian, root = 30 * normals(5, 2, 3), normals(3, 3, seed=1)
+    local = gauss_newton.local_root(jacobian, root)
+    torch.testing.assert_close(local @ local.mT, ((root @ root.T).inverse() + jacobian.mT @ jacobian / 4).inverse())
 
 
 def test_the_moment_test_notices_a_missing_hastings_ratio(monkeypatch):

@@ -1,0 +1,95 @@
+"""The front at a new value of the parameters, from the fronts that a run has stored nearby and from its model.
+
+Stored fronts come first: they are as quick, reach the fast end, and hold transfers that do not fly in one piece.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from gpu_traj.arcs.answer import Answer, answer_of, tame_answer
+from gpu_traj.arcs.carrying import settled, shifted
+from gpu_traj.arcs.placing import placed_anew
+from gpu_traj.arcs.routes import Routes
+from gpu_traj.arcs.shooting import SMOOTH, Shooter
+from gpu_traj.arcs.solver import Solver
+from gpu_traj.engine.phase import costate_width, resized
+from gpu_traj.pipeline.tabulating import routes_of
+from gpu_traj.problem import Transfer
+from gpu_traj.scoring.evaluator import Evaluator
+from gpu_traj.scoring.solutions import Solutions, no_solutions
+from gpu_traj.scoring.transfers import Transfers
+from gpu_traj.search import act
+from gpu_traj.search.corrector import ARRIVED, converge
+
+_SEEDS = (14, 4)  # from the nearest stage, and from each of the others; every family sends one besides
+_DRAWS, _ITERATIONS = 48, 8  # for a slow spiral, or from the model
+_ENOUGH = 0.6  # of the stored starts must converge, or the model's draws are added
+
+
+@dataclass(frozen=True)
+class Neighbour:
+    transfer: Transfer
+    transfers: Transfers  # its whole front
+    front: Solutions  # those that fly in one piece
+
+
+@dataclass(frozen=True)
+class Starts:
+    stored: list[Neighbour]  # nearest first
+    draw: Callable[[int, Generator], Tensor] | None  # costates from the model
+
+
+@torch.inference_mode()
+def front_near(shooter: Shooter, evaluator: Evaluator, starts: Starts, is_tame: bool, generator: Generator) -> Answer:
+    """Find the exact front, which is empty if every start is lost."""
+    width = costate_width(shooter.transfer)
+
+    def converged(costates: Tensor) -> Solutions:
+        found = converge(evaluator, evaluator.screen(resized(costates, width)), _ITERATIONS)
+        return found[found.within(ARRIVED)]
+
+    if is_tame:
+        found = no_solutions(width, shooter.device)
+        for near in starts.stored[:1]:
+            rows = _evenly(near.front.shooting_time, near.front.mass, _DRAWS)
+            found = converged(act.carry(near.front.costates[rows], near.transfer, shooter.transfer))
+        if starts.draw and len(found) < _ENOUGH * _DRAWS:
+            found = found.joined(converged(starts.draw(_DRAWS, generator)))
+        return tame_answer(replace(shooter, is_tame=True), found, None, generator)
+
+    solver = Solver(shooter, 0.0, 1)
+    seeds = [_seeds(solver.shooter, near, _SEEDS[rank > 0]) for rank, near in enumerate(starts.stored)]
+    if seeds:
+        routes, times = zip(*seeds, strict=True)
+        solver.search.adopt(settled(solver.shooter, routes[0].joined(*routes[1:]), torch.cat(times), SMOOTH / 10))
+    if starts.draw and not len(solver.search.known):
+        solver.adopt(converged(starts.draw(_DRAWS, generator)))
+    solver.trace()
+    return answer_of(solver, shooter, is_patient=False)
+
+
+def _seeds(shooter: Shooter, near: Neighbour, count: int) -> tuple[Routes, Tensor]:
+    """Choose transfers along a stored front and in the middle of each family, or the cheapest of one flight time."""
+    source, table = replace(shooter, transfer=replace(near.transfer, dry_mass=0.0)), near.transfers
+    if near.transfer.has_exact_time:
+        rows = table.delta_v_m_s.argsort()[:count]
+    else:
+        middles = [(table.family == number).nonzero()[:, 0].median()[None] for number in table.family.unique()]
+        rows = torch.cat([_evenly(table.flight_days, table.final_mass, count), *middles]).unique()
+    return shifted(source, shooter, placed_anew(source, routes_of(source, table[rows])))
+
+
+def _evenly(time: Tensor, mass: Tensor, count: int) -> Tensor:
+    """Choose about `count` rows of a front, evenly along its length."""
+    if len(time) <= count:
+        return torch.arange(len(time), device=time.device)
+    steps = torch.stack([values.diff() / (values.max() - values.min()).clamp(min=1e-30) for values in (time, mass)])
+    along = torch.nn.functional.pad(steps.norm(dim=0).cumsum(0), (1, 0))
+    return (
+        torch.searchsorted(along, torch.linspace(0, 1 - 1e-9, count).to(along) * along[-1])
+        .clamp(max=len(time) - 1)
+        .unique()
+    )

@@ -1,0 +1,66 @@
+"""The data that the model is fine-tuned on, beside the chains' samples."""
+
+from functools import partial
+from itertools import pairwise
+
+import torch
+from torch import Generator
+
+from gpu_traj.engine.phase import scales
+from gpu_traj.pipeline.context import Context, task_name
+from gpu_traj.scoring.solutions import FEASIBLE, Solutions
+from gpu_traj.search import act
+from gpu_traj.search.corrector import correct
+from gpu_traj.search.population import drawn_evenly
+
+_FRONT_FIRST = 4  # rows of a traced front for each sample
+_MOST_GROWTH, _LEAST_KEPT = (
+    400.0,
+    0.15,
+)  # the miss for a unit relative change in the costates; a share that always stays
+_WORTH_CARRYING = 0.7  # of the rows that an alpha between the stages should have
+
+
+def with_front(context: Context, alpha: float, samples: Solutions, front: Solutions) -> Solutions:
+    """Make a traced stage's data. Its chains hardly move, so its front is the better teacher.
+
+    Transfers so sensitive that the corrector could not find them from a draw are left out.
+    """
+    evaluator = context.evaluator(alpha)
+
+    def work(generator: Generator) -> Solutions:
+        rows = drawn_evenly(front.shooting_time, max(len(samples), 2 * len(front)), generator)
+        data = evaluator.rescored(front)[rows].joined(samples[::_FRONT_FIRST])
+        slope = evaluator.loosened().arrival(data).miss_slope * scales(evaluator.transfer, data.costates)[:, None]
+        growth = slope.flatten(1).norm(dim=1)
+        return data[growth <= growth.nanquantile(_LEAST_KEPT).clamp(min=_MOST_GROWTH)]
+
+    return context.checkpoints.solutions(task_name(alpha, "teach"), work) if len(front) else samples
+
+
+def between_stages(context: Context, sources: dict[float, Solutions]) -> dict[float, Solutions]:
+    """Make data at alphas between the stages, by carrying the stages' over and lightly correcting them.
+
+    Each alpha takes its rows from the nearest that has enough, so those beside a stage are done first.
+    """
+    settings, problem, stages, known = context.settings.finetune, context.problem, list(sources), dict(sources)
+
+    def carried(alpha: float, generator: Generator) -> Solutions:
+        evaluator, enough = context.evaluator(alpha), _WORTH_CARRYING * settings.between_samples
+        usable = [other for other, rows in known.items() if other in stages or len(rows) > enough]
+        source = problem.by_nearness(evaluator.transfer, usable)[0]
+        order = torch.randperm(len(known[source]), generator=generator, device=context.device)
+        costates = known[source].costates[order[: settings.between_samples]]
+        start = evaluator.loosened().screen(act.carry(costates, problem.at(source), evaluator.transfer))
+        moved = correct(evaluator, start, iterations=8, tolerance=FEASIBLE / 4)
+        return moved[moved.within(FEASIBLE)]
+
+    shares = sorted(((k + 1) / (settings.between + 1) for k in range(settings.between)), key=lambda x: min(x, 1 - x))
+    alphas = [old + share * (new - old) for old, new in pairwise(stages) for share in shares]
+    if problem.varied:  # as many more of the box's points
+        alphas = [float(number) for number in range(len(stages), len(stages) + len(alphas))]
+    with context.checkpoints.monitor.progress("between the stages", len(alphas)) as show:
+        for done, alpha in enumerate(alphas, 1):
+            known[alpha] = context.checkpoints.solutions(task_name(alpha, "carry"), partial(carried, alpha))
+            show(done)
+    return {alpha: known[alpha] for alpha in sorted(alphas)}

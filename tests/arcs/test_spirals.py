@@ -1,0 +1,72 @@
+"""Spirals of several turns round the Earth, and routes that linger beside an orbit."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from support import ARRIVING, evaluator_of, seeded, tensor, titan
+
+import gpu_traj
+from gpu_traj.arcs.following import Outcome
+from gpu_traj.arcs.joining import joined
+from gpu_traj.arcs.lingering import lingered
+from gpu_traj.arcs.meeting import Meeting, met
+from gpu_traj.arcs.one_piece import as_routes
+from gpu_traj.arcs.sharpening import limited
+from gpu_traj.arcs.shooting import EXACT, Shooter
+from gpu_traj.arcs.winding import rewound
+from gpu_traj.bench.published import cases
+from gpu_traj.engine.fused.engine import FusedEngine
+
+CPU = torch.device("cpu")
+
+
+def shooter_of(name, **changes):
+    return Shooter(replace(gpu_traj.load(cases()[name].problem).at(0), **changes), FusedEngine(), CPU)
+
+
+def best_of(shooter, meeting):
+    routes, converged = joined(shooter, met(shooter, meeting, shooter.nothing, seeded()))
+    routes, outcome = limited(shooter, routes[converged][:4])
+    routes = routes[outcome == Outcome.CONVERGED]
+    return routes[routes.fuel.argmin()[None]].trimmed()
+
+
+def perigees(shooter, routes):
+    times = routes.time[:, None] * torch.linspace(0, 1, 3000)
+    y = shooter.states_at(routes, times, shooter.rough, shooter.smoothing(routes))
+    rate = ((y[..., :3] + tensor([shooter.transfer.mu, 0, 0])) * y[..., 3:6]).sum(2)
+    return ((rate[:, :-1] < 0) & (rate[:, 1:] > 0)).sum(1)
+
+
+def test_a_spiral_gains_and_loses_a_turn():
+    shooter = shooter_of("gto-to-halo-10-n")
+    meeting = Meeting(shooter.transfer.max_shooting_time, 0.7, 500, 8, is_steered=True, generations=2, fuel_weight=0.4)
+    first = best_of(shooter, meeting)
+    others = rewound(shooter, first)
+    assert (perigees(shooter, others) - perigees(shooter, first)).tolist() == [1, -1]
+    assert (others.time == first.time).all()
+    assert shooter.linearised(others, EXACT, shooter.smoothing(others), stm=False).gaps[..., :7].abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_route_that_lingers_is_the_same_transfer_with_a_coast(side):
+    shooter = shooter_of("tops-p1-free-ends")
+    route = best_of(shooter, Meeting(shooter.transfer.max_shooting_time, 0.5, 500, 4))
+    longer = lingered(shooter, route, side, route.time + 2.0)
+    here = shooter.linearised(longer, EXACT, shooter.smoothing(longer), stm=False)
+    assert (longer.shares.sum().item(), longer.time.item()) == pytest.approx((1, route.time.item() + 2))
+    assert here.gaps[..., :6].abs().max() < 1e-3
+    assert (here.routes.nodes - longer.nodes)[..., :6].abs().max() < 1e-3
+
+
+def test_a_whole_flight_s_cheap_stm_is_the_full_one_wherever_it_is_used():
+    full = Shooter(titan(), FusedEngine(), CPU)
+    routes = as_routes(full, evaluator_of(titan()).screen(tensor([ARRIVING[0][0]])))
+    cheap, true = (
+        each.fly(routes.nodes[:, 0], routes.time, replace(EXACT, max_steps=9999), stm=True)
+        for each in (replace(full, is_tame=True), full)
+    )
+    torch.testing.assert_close(cheap.y, true.y, rtol=0, atol=1e-8)
+    torch.testing.assert_close(cheap.rate, true.rate, rtol=0, atol=1e-7)
+    torch.testing.assert_close(cheap.sensitivity[..., 5:], true.sensitivity[..., 5:], rtol=1e-5, atol=1e-4)
