@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from gpu_traj.pool import run_together
 from gpu_traj.threads import sharing_cores, thread_count
 
-# Rows times weights in a piece: enough that Python's share is small. The default network and batch make one piece.
+# Rows times weights in a piece: enough that Python's share is small. The default fine-tuning batch makes two pieces.
 _PRODUCTS = 50_000_000
 _FEWEST_ROWS = 128  # with fewer, reading the weights takes longer than using them
 

@@ -24,7 +24,8 @@ _LOG_EVERY = 100
 _BASELINE_ROWS = 10_000
 _REWARD_BINS = 25
 _NEVER_THINNED = 2000
-_PROBES, _SHAKE, _NEEDS = 48, 0.1, (0.4, 8.0)  # rows; an error, over their spread; the limits of an alpha's weight
+_PROBES, _SHAKE, _NEEDS = 48, 0.1, (0.6, 8.0)  # rows; an error, over their spread; the limits of an alpha's weight
+_OF_THE_LAST = 0.13  # the least weight of the stage that the homotopy is bound for, over that of all
 
 
 def baseline_model(context: Context, transfers: Solutions) -> CostateModel:
@@ -54,7 +55,10 @@ def _balance(context: Context, data: dict[float, Solutions], generator: Generato
         shaken = act.to_costates(evaluator.transfer, controls + _SHAKE * spread * normal(controls, generator))
         misses.append(evaluator.screen(shaken).error.median().nan_to_num(0.0, 0.0))
     need = (torch.stack(misses) / torch.stack(misses).median().clamp(min=FEASIBLE)).square().clamp(*_NEEDS)
-    rows = [(share / math.sqrt(len(part))).expand(len(part)) for share, part in zip(need, data.values(), strict=True)]
+    if not context.problem.varied and (last := context.alphas[-1]) in data:
+        place = list(data).index(last)
+        need[place] = torch.maximum(need[place], _OF_THE_LAST * need.sum())
+    rows = [(share / len(part)).expand(len(part)) for share, part in zip(need, data.values(), strict=True)]
     return {"weight": torch.cat(rows)}
 
 

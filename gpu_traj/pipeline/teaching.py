@@ -15,7 +15,7 @@ from gpu_traj.search.population import drawn_evenly
 
 _FRONT_FIRST = 4  # rows of a traced front for each sample
 _MOST_GROWTH, _LEAST_KEPT = (
-    400.0,
+    250.0,
     0.15,
 )  # the miss for a unit relative change in the costates; a share that always stays
 _WORTH_CARRYING = 0.7  # of the rows that an alpha between the stages should have
