@@ -24,7 +24,7 @@ from gpu_traj.inputs.costates import read_costates
 from gpu_traj.limits import MOST_CHAINS, MOST_ROWS, MOST_STAGES
 from gpu_traj.pipeline.context import Context
 from gpu_traj.pipeline.folder import defaults_for
-from gpu_traj.pipeline.settings import Layer, listed, load_settings
+from gpu_traj.pipeline.settings import NO_WINDOW, Layer, listed, load_settings
 from gpu_traj.pipeline.whole_run import Parent, WholeRun
 from gpu_traj.problem import Problem
 from gpu_traj.results.run import Run
@@ -92,9 +92,8 @@ def extend(
         )
     if not math.isfinite(to) or low <= to <= high:
         raise InputError(f"{parent} covers alpha {low:g} to {high:g}; extend it to a value outside that, not {to:g}")
-    no_window = {"objective": {"min_flight_days": 0.0, "max_flight_days": None}}  # it was meant for the old last stage
     defaults = defaults_for(Path(out), machine.appetite)
-    resolved = load_settings([no_window, *listed(settings)], quick, old.settings, **asdict(defaults))
+    resolved = load_settings([NO_WINDOW, *listed(settings)], quick, old.settings, **asdict(defaults))
     for key in ("coordinates", "width", "blocks", "features"):
         if getattr(resolved.model, key) != getattr(old.settings.model, key):
             raise InputError(f"model.{key} cannot change when a run is extended, since its model is kept")

@@ -21,7 +21,7 @@ from gpu_traj.pipeline.context import Context
 from gpu_traj.pipeline.folder import Defaults, defaults_for
 from gpu_traj.pipeline.nearby import Neighbour, Starts
 from gpu_traj.pipeline.one_front import front_into, solve_into
-from gpu_traj.pipeline.settings import Layer, listed, load_settings
+from gpu_traj.pipeline.settings import NO_WINDOW, Layer, listed, load_settings
 from gpu_traj.problem import Problem, Transfer
 from gpu_traj.results.run import Run
 from gpu_traj.threads import sharing_cores
@@ -87,8 +87,7 @@ def front(
     transfer, machine = run.problem.at(at or alpha), choose_machine(str(run.device), engine)
     run.warn_if_outside(transfer, "the front may be poor; `solve` searches afresh")
 
-    no_window = {"objective": {"min_flight_days": 0.0, "max_flight_days": None}}  # it was meant for the last stage
-    settings, origin = load_settings(no_window, base=run.settings), {"command": "front", "alpha": alpha}
+    settings, origin = load_settings(NO_WINDOW, base=run.settings), {"command": "front", "alpha": alpha}
     origin |= {"parent_sha256": fingerprint(run)} | ({"at": dict(transfer.varied)} if at else {})
     defaults, work = defaults_for(_folder(out), machine.appetite), partial(_front_into, run, transfer, only)
     plan = Plan(problem, settings, defaults, [alpha], costate_width(transfer), origin, work, run.kappa1)

@@ -35,7 +35,7 @@ def nothing_found(transfer: Transfer, solver: Solver) -> NothingFoundError:
         )
     if solver.shooter.is_spiral:
         end = (
-            f"This is a spiral of up to about {turns(solver.shooter):.0f} turns, and those of over 20 often fail. {end}"
+            f"This is a spiral of up to about {turns(solver.shooter):.0f} turns, and those of over 50 often fail. {end}"
         )
     lightest = max(1 - longest * transfer.thrust / transfer.exhaust_speed, transfer.dry_mass, 1e-3)
     capacity = -transfer.exhaust_speed * transfer.speed_m_s * math.log(lightest)

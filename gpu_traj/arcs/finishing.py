@@ -1,12 +1,12 @@
 """The last steps before a transfer is reported: cutting idle coasts, dropping spare nodes, and flying it once more."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from gpu_traj.algebra import TINY
-from gpu_traj.arcs.placing import through
+from gpu_traj.arcs.placing import clipped, through
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.shooting import EXACT, LONG, Shooter
 from gpu_traj.batch import Batch
@@ -54,10 +54,7 @@ def without_idle_coasts(shooter: Shooter, routes: Routes) -> Routes:
     spare = routes.time - transfer.min_shooting_time
     after = (torch.where(coasts[:, 1], routes.time - last - _HAIR, 0.0) * is_free[1]).clamp(min=0).minimum(spare)
     before = (torch.where(coasts[:, 0], first - _HAIR, 0.0) * is_free[0]).clamp(min=0).minimum(spare - after)
-    times = routes.node_times.clamp(before[:, None], (routes.time - after)[:, None])
-    kept = torch.nn.functional.pad(times.diff() > 0, (0, 1))
-    cut = replace(routes, time=routes.time - before - after, phases=routes.phases + torch.stack([before, -after], 1))
-    return through(cut, shooter.states_at(routes, times, EXACT), times, kept)
+    return clipped(shooter, routes, torch.stack([before, after], 1), EXACT)
 
 
 def coarsened(shooter: Shooter, routes: Routes) -> Routes:

@@ -82,10 +82,11 @@ def exact_branches(shooter: Shooter, curves: Curves, family: Tensor, is_patient:
 
 
 def filled(shooter: Shooter, branches: Branches, cell: float, is_patient: bool) -> Branches:
-    """Add points until the front has all it needs. In haste, a smooth throttle is tried only for wide holes."""
+    """Add points until the front has all it needs. In haste, only wide holes get late rounds and a smooth throttle."""
     asked = branches.points.slope[:0]
-    for _ in range(_FILLINGS if is_patient else _HASTY_FILLINGS):
-        branches, times = _filled_once(shooter, branches, asked, cell, 0.0 if is_patient else _WIDE_HOLE)
+    for done in range(_FILLINGS):
+        holes = (0.0, 0.0) if is_patient else (_WIDE_HOLE * (done >= _HASTY_FILLINGS), _WIDE_HOLE)
+        branches, times = _filled_once(shooter, branches, asked, cell, holes)
         if not len(times):
             break
         asked = torch.cat([asked, times])
@@ -93,13 +94,17 @@ def filled(shooter: Shooter, branches: Branches, cell: float, is_patient: bool) 
 
 
 def _filled_once(
-    shooter: Shooter, branches: Branches, asked: Tensor, cell: float, hole: float
+    shooter: Shooter, branches: Branches, asked: Tensor, cell: float, holes: tuple[float, float]
 ) -> tuple[Branches, Tensor]:
-    """Adds the points that the front lacks, unless their times were `asked` for before. Also returns the new times."""
+    """Add the points that the front lacks, unless their times were `asked` for before. Also returns the new times.
+
+    `holes` are the shares of the fuel that a point must save to be tried directly, and by way of a smooth throttle.
+    """
     transfer, points = shooter.transfer, branches.as_points()
     pairs, times = envelope.wanted(points, transfer.min_shooting_time, transfer.max_shooting_time, cell)
     is_new = ~np.isin(times, asked.cpu().numpy())
     chords, time = torch.tensor(pairs[is_new]).to(shooter.device), torch.tensor(times[is_new]).to(shooter.device)
+    hoped = torch.tensor(points.between(pairs[is_new], times[is_new])[0]).to(shooter.device)
     routes, branch = branches.points.routes, branches.points.curve[chords[:, 0]]
     # The nearer point is tried first, unless it never coasts: from there the time cannot be set.
     is_second = (routes.time[chords].mean(1) < time) | (duty(shooter, routes[chords[:, 0]]) > 1 - 1e-9)
@@ -108,8 +113,8 @@ def _filled_once(
     rows = torch.arange(len(time), device=shooter.device)
     is_settled = torch.ones_like(rows, dtype=torch.bool)
     for side, smoothly in ((0, False), (1, False), (0, True)):
-        if smoothly and hole:
-            known, hoped = branches.points.routes, time.new_tensor(points.between(pairs[is_new], times[is_new])[0])
+        if hole := holes[smoothly]:
+            known = branches.points.routes
             rows = rows[least_fuel_within(known.time, known.fuel, time[rows]) > (1 + hole) * hoped[rows]]
         if not len(rows):
             break

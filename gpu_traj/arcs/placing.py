@@ -61,6 +61,17 @@ def placed_anew(shooter: Shooter, routes: Routes, integrator: Integrator = LONG)
     return routes
 
 
+def clipped(
+    shooter: Shooter, routes: Routes, cuts: Tensor, integrator: Integrator, smoothing: Tensor | None = None
+) -> Routes:
+    """Cut the times `cuts` [B, 2] from the start and the end of each route. Its phases move on by as much."""
+    before, after = cuts.unbind(1)
+    times = routes.node_times.clamp(before[:, None], (routes.time - after)[:, None])
+    kept = torch.nn.functional.pad(times.diff() > 0, (0, 1))
+    cut = replace(routes, time=routes.time - before - after, phases=routes.phases + torch.stack([before, -after], 1))
+    return through(cut, shooter.states_at(routes, times, integrator, smoothing), times, kept)
+
+
 def through(routes: Routes, points: Tensor, times: Tensor, kept: Tensor) -> Routes:
     """Routes whose arcs start at the `kept` [B, M] of some points [B, M, n]. The last point is the arrival."""
     last = kept.shape[1] - 1

@@ -12,7 +12,7 @@ from gpu_traj.arcs.families import NOWHERE, Families, Visits, first_of
 from gpu_traj.arcs.fastest import eased, fastest
 from gpu_traj.arcs.following import Outcome
 from gpu_traj.arcs.joining import accelerations, integral, joined, unlimited
-from gpu_traj.arcs.lingering import lingered
+from gpu_traj.arcs.lingering import hastened, lingered
 from gpu_traj.arcs.meeting import met
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.sharpening import limited
@@ -20,7 +20,7 @@ from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.arcs.winding import rewound
 from gpu_traj.batch import prefixed, section
 
-_MEETINGS, _LINGERINGS = 8, 4  # in a round; the second at each free end
+_MEETINGS, _LINGERINGS = 8, 4  # in a round; the second of each kind at each end
 _PARENTS = 8  # the most known transfers that one meeting branches from
 _MOST_LIMITED = 24  # routes in a round that are taken on to the true thrust
 _DEAREST_ESTIMATE = 1.7  # over the front's fuel. A route of least energy uses up to half as much again as it will
@@ -28,6 +28,7 @@ _MOST_DUTY = 1.6  # of the estimate; no route that needs more than this share of
 _RETIMED, _RETIMINGS, _RETIMING = 3, 4, 0.12  # routes, the new flight times for each, and their relative spread
 _ROOM_TO_LINGER, _CHANCE = 0.85, 0.3  # a parent's share of the new time, and the spread on its log fuel in ranking
 _REWOUND, _MOST_REWINDINGS, _WORTH_REWINDING = 3, 12, 2e-3  # spirals at once, passes, and fuel above the front
+_STILL_THERE = (0.02, 0.2)  # how near to its end a transfer may be cut
 _TRIES = 2  # at limiting one route
 # Where meetings start: below the fastest transfer known. If none is, at a share of the longest flight, which is
 # larger once the engine has proved weak.
@@ -112,14 +113,22 @@ class Search:
         return bool(worth.any())
 
     def _lingered(self, known: Routes, excess: Tensor, rng: np.random.Generator) -> list[Routes]:
-        """Make starts from good transfers of any flight time, with more time beside each free orbit."""
+        """Make starts from good transfers of any flight time, with more or less time beside each end."""
         shooter, longest, starts = self.shooter, self.shooter.transfer.max_shooting_time, []
-        is_short = (known.time < _ROOM_TO_LINGER * longest) & (excess < _NEWS * margin(known.time, known.fuel))
-        for side in (side for side in (0, 1) if shooter.ends[side].intervals and is_short.any()):
-            rank = (known.fuel / known.fuel.min()).log() + known.time.new_tensor(rng.gumbel(0, _CHANCE, len(known)))
-            parents = known[is_short][rank[is_short].argsort(stable=True)[:_LINGERINGS]].trimmed()
-            times = [sources.flight_time(time / _ROOM_TO_LINGER, longest, rng) for time in parents.time.tolist()]
-            starts.append(lingered(shooter, parents, side, known.time.new_tensor(times)))
+        good = known[excess < _NEWS * margin(known.time, known.fuel)]
+
+        def some(routes: Routes) -> Routes:
+            rank = routes.fuel.log() + routes.time.new_tensor(rng.gumbel(0, _CHANCE, len(routes)))
+            return routes[rank.argsort(stable=True)[:_LINGERINGS]].trimmed()
+
+        for side in (0, 1) if len(good) and not shooter.transfer.has_exact_time else ():
+            parents = some(good)
+            reach = parents.time.new_tensor(np.exp(rng.uniform(*np.log(_STILL_THERE), len(parents))))
+            starts.append(hastened(shooter, parents, side, shooter.scale * reach))
+            if shooter.ends[side].intervals:
+                parents = some(good[good.time < _ROOM_TO_LINGER * longest])
+                times = [sources.flight_time(time / _ROOM_TO_LINGER, longest, rng) for time in parents.time.tolist()]
+                starts.append(lingered(shooter, parents, side, known.time.new_tensor(times)))
         return starts
 
     def _retimed(self, rng: np.random.Generator) -> Routes:

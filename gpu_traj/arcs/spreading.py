@@ -78,7 +78,10 @@ def sketched(shooter: Shooter, seeds: Routes) -> tuple[Routes, Tensor]:
     first = max(float(seeds.time[0] * duty(shooter, seeds)[0]), transfer.min_shooting_time)
     shares = torch.linspace(0, 1, _SKETCH_CELLS).to(seeds.time) ** _CROWDING
     grid = _Grid(
-        shooter, torch.lerp(*shares.new_tensor([first, transfer.max_shooting_time]), shares), seeds, exact=True
+        shooter,
+        (first + (transfer.max_shooting_time - first) * shares).clamp(max=transfer.max_shooting_time),
+        seeds,
+        exact=True,
     )
     grid.offer(grid.offer(routes[is_found]))
     ends = _fast_end(shooter, grid.routes[:2].joined(seeds[:2]))

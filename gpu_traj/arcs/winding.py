@@ -5,13 +5,12 @@ is flown on past its tight end for one turn, or cut by one, and that end is then
 """
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from gpu_traj.arcs.following import Outcome, Plan, followed
-from gpu_traj.arcs.placing import placed, through
+from gpu_traj.arcs.placing import clipped, placed
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.arcs.turns import tight_end
@@ -38,8 +37,9 @@ def rewound(shooter: Shooter, routes: Routes) -> Routes:
 def _neighbours(shooter: Shooter, routes: Routes, smoothing: Tensor) -> Routes:
     """Each route with a turn more, and then each with one fewer. Their tight ends are out of place."""
     side, period = tight_end(shooter).side, _outermost_turn(shooter, routes, smoothing)
+    cuts = torch.stack([period * (1 - side), period * side], 1)
     starts = _lengthened(shooter, routes, side, period, smoothing).joined(
-        _cut(shooter, routes, side, period, smoothing)
+        clipped(shooter, routes, cuts, shooter.rough, smoothing)
     )
     return placed(shooter, starts, smoothing.repeat(2, 1))
 
@@ -73,11 +73,3 @@ def _lengthened(shooter: Shooter, routes: Routes, side: int, period: Tensor, smo
     spans = (period / _NODES_IN_A_TURN)[:, None].expand(-1, _NODES_IN_A_TURN)
     beyond = shooter.fly(routes.nodes[:, -side, None], spans.cumsum(1), shooter.rough, smoothing, backward=not side).y
     return routes.continued(side, beyond, period)
-
-
-def _cut(shooter: Shooter, routes: Routes, side: int, period: Tensor, smoothing: Tensor) -> Routes:
-    start = period * (1 - side)
-    times = routes.node_times.clamp(start[:, None], (routes.time - period * side)[:, None])
-    kept = torch.nn.functional.pad(times.diff() > 0, (0, 1))
-    points = shooter.states_at(routes, times, shooter.rough, smoothing)
-    return through(replace(routes, time=routes.time - period), points, times, kept)

@@ -40,7 +40,7 @@ class Training:
         self._rows, self._widths = torch.cat([z, condition], 1).float(), [z.shape[1], condition.shape[1]]
         self._shares = weight.double().cumsum(0) / weight.sum()  # a row is drawn in proportion to its weight
         self._alpha_bars = torch.tensor(alpha_bars(), dtype=torch.float64).to(z.device)
-        self._parameters, self._averages = list(network.parameters()), list(self.average.parameters())
+        self._parameters, self._averages = list[Tensor](network.parameters()), list[Tensor](self.average.parameters())
         self._piece_rows = piece_rows(network)
         self._optimiser = Soap(self._parameters, network.paces(), turns=settings.optimiser == "soap")
         self.losses = z.new_zeros(settings.steps, dtype=torch.float32)

@@ -180,7 +180,7 @@ class Chains:
     def restore(self, state: dict[str, Tensor]) -> None:
         self._log_sigma, self._unrecorded, self.history = state["log_sigma"], state["unrecorded"], state["history"]
         self.point, self._samples = Point(**section(state, "point")), Solutions(**section(state, "samples"))
-        self._keeps_metric &= "jacobian" in state  # an older checkpoint goes on as it began
+        self._keeps_metric &= state.get("jacobian", self._jacobian).ndim == 3  # an older checkpoint goes on as it began
         self.point = self._lightened(self.point)
         self._keep(state.get("jacobian", self._jacobian))
 

@@ -71,11 +71,18 @@ class Atlas:
     @cached_property
     def is_tame(self) -> bool:
         """Such a problem is left to single shooting and refinement, and its fronts are traced from what they find."""
-        return is_tame(replace(self.shooter(first := self.context.alphas[0]), transfer=self.context.problem.at(first)))
+        return all(
+            is_tame(replace(self.shooter(alpha), transfer=self.context.problem.at(alpha))) for alpha in self._deciding
+        )
 
     @property
     def is_within_reach(self) -> bool:
-        return turns(self.shooter(self.context.alphas[0])) <= MOST_TURNS
+        return all(turns(self.shooter(alpha)) <= MOST_TURNS for alpha in self._deciding)
+
+    @property
+    def _deciding(self) -> list[float]:
+        """The stages that settle how all are solved: the first of a homotopy, and every point of a box."""
+        return self.context.alphas if self.context.problem.varied else self.context.alphas[:1]
 
     def chart_tame(self, alpha: float) -> None:
         context, effort = self.context, self.context.settings.solve.effort

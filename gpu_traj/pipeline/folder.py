@@ -27,7 +27,6 @@ __all__ = [
     "defaults_for",
     "record_machine",
     "reopened",
-    "stored_appetite",
     "stored_problem",
 ]
 
@@ -52,16 +51,6 @@ def claimed(folder: Path, identity: dict[str, Any]) -> Iterator[None]:
         yield
 
 
-def stored_appetite(folder: Path) -> int | None:
-    """Returns the appetite that sized the defaults of the run in this folder, or None if there is no run yet."""
-    if not (folder / IDENTITY).is_file():
-        return None
-    appetite = read_json(folder / IDENTITY).get("appetite", 1)
-    if not isinstance(appetite, int) or not 1 <= appetite <= MOST_APPETITE:
-        raise DamagedError(f"{folder / IDENTITY} is damaged: its appetite is {appetite!r:.70}")
-    return appetite
-
-
 @dataclass(frozen=True)
 class Defaults:
     """What a run's default settings depend on. A folder keeps those that it was begun with."""
@@ -72,9 +61,13 @@ class Defaults:
 
 def defaults_for(folder: Path | None, appetite: int) -> Defaults:
     """Find the defaults of the run in this folder, or else those of a new run on a machine of this appetite."""
-    if folder is None or not (stored := stored_appetite(folder)):
+    if folder is None or not (folder / IDENTITY).is_file():
         return Defaults(appetite)
-    return Defaults(stored, EDITION if "edition" in read_json(folder / IDENTITY) else 1)
+    stored, limits = read_json(folder / IDENTITY), {"appetite": MOST_APPETITE, "edition": EDITION}
+    for key, most in limits.items():
+        if not isinstance(value := stored.setdefault(key, 1), int) or not 1 <= value <= most:
+            raise DamagedError(f"{folder / IDENTITY} is damaged: its {key} is {value!r:.70}")
+    return Defaults(**{key: stored[key] for key in limits})
 
 
 def stored_problem(folder: Path, definition: ProblemFile) -> tuple[Problem, bool]:

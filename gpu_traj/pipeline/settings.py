@@ -108,6 +108,8 @@ _FIRST_QUICK = {
 }
 
 _BATCH_SIZES = {"search": "draws", "refine": "tries", "sampling": "chains"}
+# The window of flight times was meant for a run's last stage, and not for what is made from that run.
+NO_WINDOW = {"objective": {"min_flight_days": 0.0, "max_flight_days": None}}
 
 Layer = str | PathLike[str] | Mapping[str, Any]
 
@@ -137,11 +139,15 @@ def load_settings(
         tables = merged(merged(tables, {"sampling": {"adapt": False}} if _sets_a_step(changes) else {}), changes)
         settings = validated(Settings, tables, "settings" if isinstance(layer, Mapping) else layer)
         has_iterations |= "iterations" in changes.get("sampling", {})
-    if (
-        not has_iterations and settings.sampling.burn_in >= settings.sampling.iterations
-    ):  # it fitted the first edition's
+    # A longer burn-in that comes alone was written for the first edition's iterations.
+    if not has_iterations and settings.sampling.burn_in > SamplingSettings().burn_in:
         return Settings.model_validate(merged(tables, {"sampling": {"iterations": _FIRST_ITERATIONS}}))
     return settings
+
+
+def stored_settings(tables: Mapping[str, Any], edition: int, source: Path) -> Settings:
+    """Read a folder's settings. A key that did not exist when it was made gets the value that did as it does."""
+    return validated(Settings, merged(_FIRST_DEFAULTS if edition < EDITION else {}, tables), source)
 
 
 def _sets_a_step(changes: Mapping[str, Any]) -> bool:

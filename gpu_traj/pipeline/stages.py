@@ -53,14 +53,14 @@ class Homotopy:
             return
         if not len(found):
             raise nothing_found(evaluator, attempts, are_users=own_costates is not None)
-        log.info("alpha %g: %d of %d tries converged.", alpha, int(attempts.within(ARRIVED).sum()), len(attempts))
+        log.info(
+            "%s: %d of %d tries converged.",
+            evaluator.transfer.label,
+            int(attempts.within(ARRIVED).sum()),
+            len(attempts),
+        )
 
-        if settings.objective.kappa1 is None:
-            fitted = checkpoints.once(
-                "weights", lambda _: {"kappa1": found.mass.new_tensor(fitting_kappa1(evaluator, front_of(found)))}
-            )
-            self.context = replace(self.context, kappa1=float(fitted["kappa1"]))
-        found = self.context.evaluator(alpha).rescored(found)
+        found = self._weighted(alpha, found)
         archive = self._refined(alpha, found, settings.refine.rounds, "refine")
         self.baseline_data = data = found.joined(archive) if settings.refine.rounds else found
         if settings.baseline.steps:
@@ -87,8 +87,21 @@ class Homotopy:
             return
         if is_corrected and not len(archive):
             raise nothing_found(evaluator, chains, are_users=False)
+        if context.problem.varied and len(archive):
+            archive = self._weighted(alpha, archive)
         archive = self._refined(alpha, archive, settings.refine.rounds, "refine")
         self._settle(alpha, chains, len(chains), chains, archive)
+
+    def _weighted(self, alpha: float, found: Solutions) -> Solutions:
+        """Fit kappa1 to the first transfers that any stage has, and score them under it."""
+        context = self.context
+        if context.settings.objective.kappa1 is None and not any(len(stage.position) for stage in self.stages):
+            fitted = context.checkpoints.once(
+                "weights",
+                lambda _: {"kappa1": found.mass.new_tensor(fitting_kappa1(context.evaluator(alpha), front_of(found)))},
+            )
+            self.context = replace(context, kappa1=float(fitted["kappa1"]))
+        return self.context.evaluator(alpha).rescored(found)
 
     @property
     def _renews(self) -> bool:

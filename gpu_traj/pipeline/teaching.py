@@ -1,5 +1,6 @@
 """The data that the model is fine-tuned on, beside the chains' samples."""
 
+import logging
 from functools import partial
 from itertools import pairwise
 
@@ -7,11 +8,15 @@ import torch
 from torch import Generator
 
 from gpu_traj.engine.phase import scales
+from gpu_traj.errors import InputError
 from gpu_traj.pipeline.context import Context, task_name
+from gpu_traj.problem import Problem
 from gpu_traj.scoring.solutions import FEASIBLE, Solutions
 from gpu_traj.search import act
 from gpu_traj.search.corrector import correct
 from gpu_traj.search.population import drawn_evenly
+
+log = logging.getLogger(__name__)
 
 _FRONT_FIRST = 4  # rows of a traced front for each sample
 _MOST_GROWTH, _LEAST_KEPT = (
@@ -58,9 +63,19 @@ def between_stages(context: Context, sources: dict[float, Solutions]) -> dict[fl
     shares = sorted(((k + 1) / (settings.between + 1) for k in range(settings.between)), key=lambda x: min(x, 1 - x))
     alphas = [old + share * (new - old) for old, new in pairwise(stages) for share in shares]
     if problem.varied:  # as many more of the box's points
-        alphas = [float(number) for number in range(len(stages), len(stages) + len(alphas))]
+        alphas = [float(number) for number in range(len(stages), len(stages) + len(alphas)) if _exists(problem, number)]
     with context.checkpoints.monitor.progress("between the stages", len(alphas)) as show:
         for done, alpha in enumerate(alphas, 1):
             known[alpha] = context.checkpoints.solutions(task_name(alpha, "carry"), partial(carried, alpha))
             show(done)
     return {alpha: known[alpha] for alpha in sorted(alphas)}
+
+
+def _exists(problem: Problem, number: int) -> bool:
+    """A box may have a corner in which the numbers make no problem, and no stage need lie there."""
+    try:
+        problem.at(number)
+    except InputError as error:
+        log.warning("%s. The model is not trained there.", error)
+        return False
+    return True

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from gpu_traj.errors import InputError
+from gpu_traj.orbits import dro_crossing
 from gpu_traj.orbits.blending import between, continued
 from gpu_traj.orbits.closing import check_near
-from gpu_traj.orbits.dro_crossing import distant_retrograde
 from gpu_traj.orbits.names import read_name
 from gpu_traj.orbits.orbit import ClosedOrbit, Corrector
 from gpu_traj.orbits.version_1 import VERSION_1
@@ -36,6 +36,7 @@ class Ends:
         self.known, self._stored = known, set(known)
         self._definition, self._system, self._corrector = definition, system, corrector
         self._closed: dict[tuple[Orbit, float], ClosedOrbit] = {}
+        self._retrograde = dro_crossing.as_in_version_1 if corrector is VERSION_1 else dro_crossing.distant_retrograde
         self._chosen: dict[str, Chosen] = {}
 
     def at(self, alpha: float) -> tuple[StateAndPeriod, ...]:
@@ -63,7 +64,7 @@ class Ends:
             crossing = line(start.dro_crossing, last.dro_crossing, alpha)
             if not 0 < crossing < 1:
                 raise InputError(f"{key}.dro_crossing = {crossing:g} should be between 0 and 1")
-            return distant_retrograde(crossing, mu)
+            return self._retrograde(crossing, mu)
         if start.family and last.family and read_name(start.family).whole == read_name(last.family).whole:
             orbit = self._along_family(key, start, end, alpha)
             return orbit.state, orbit.period
@@ -108,7 +109,7 @@ class Ends:
                 state, period = self.known[alpha][KEYS.index(key.removeprefix("end."))]
                 closed = self._corrector.traced(np.array(state), period or 0.0, mu)
             elif typed.dro_crossing:
-                closed = self._corrector.traced(*distant_retrograde(typed.dro_crossing, mu), mu)
+                closed = self._corrector.traced(*self._retrograde(typed.dro_crossing, mu), mu)
             elif typed.family:
                 member = self._member(typed, key, alpha).orbit
                 closed = self._corrector.traced(member.state, member.period, mu)

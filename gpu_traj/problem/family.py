@@ -18,10 +18,9 @@ from gpu_traj.problem.figures import BODIES, lowest_km
 from gpu_traj.problem.record import Known, StateAndPeriod, read_record, record_of
 from gpu_traj.problem.schema import Alternatives, End, ProblemFile, Search
 from gpu_traj.problem.substitution import own_values, substituted
-from gpu_traj.problem.transfer import SECONDS_PER_DAY, Transfer
+from gpu_traj.problem.transfer import SECONDS_PER_DAY, STANDARD_GRAVITY, Transfer
 from gpu_traj.problem.varying import Values, Varied, described
 
-STANDARD_GRAVITY = 9.80665
 NO_POINT = -1.0  # the alpha of values of [vary] that are not one of its numbered points
 
 

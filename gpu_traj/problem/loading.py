@@ -22,7 +22,7 @@ from gpu_traj.problem.orbit_files import Catalogue, read_catalogue
 from gpu_traj.problem.periods import with_period
 from gpu_traj.problem.record import KEYS
 from gpu_traj.problem.schema import End, Orbit, ProblemFile, System
-from gpu_traj.problem.substitution import with_defaults
+from gpu_traj.problem.substitution import warn_of_replacements, with_defaults
 from gpu_traj.problem.systems import SAME_SYSTEM, SYSTEMS, system_like
 
 log = logging.getLogger(__name__)
@@ -54,7 +54,7 @@ def load(problem: str | PathLike[str] | Mapping[str, Any]) -> Problem:
 
 def _loaded(tables: dict[str, Any], path: Path) -> Problem:
     if tables.get("vary"):  # it may hold all the keys of these tables
-        tables = {"spacecraft": {}, "search": {}} | tables
+        tables = {name: {} for name in ("spacecraft", "search", *KEYS)} | tables
     file = with_defaults(validated(ProblemFile, tables, path), path)
     end = file.end or End()
     read = cache(lambda name: read_catalogue(path.parent / Path(name).expanduser()))
@@ -73,6 +73,7 @@ def _loaded(tables: dict[str, Any], path: Path) -> Problem:
     has_end = any(end.model_dump(exclude_none=True).values())
     changes = {"name": file.name or path.stem, "system": system, "end": end if has_end else None}
     loaded = Problem(file.model_copy(update=changes | start_parts), str(path))
+    warn_of_replacements(loaded.definition)
     for alpha in (0.0, 1.0) if has_end else (0.0,):
         _warn_of_oddities(loaded, alpha)
     return loaded

@@ -140,11 +140,15 @@ class End(Section):
     search: Search | None = None
 
 
+VARIABLE_ORBITS = {  # by the key that gives an orbit
+    "family": ("period", "period_days", "jacobi", "closest_km"),
+    "dro_crossing": ("dro_crossing",),
+    "state": ("period", "period_days"),
+}
 _VARIABLE = {
     "system": ("mu", "min_altitude_km"),
     "spacecraft": tuple(Spacecraft.model_fields),
-    "departure": ("period", "period_days", "jacobi", "closest_km", "dro_crossing"),
-    "target": ("period", "period_days", "jacobi", "closest_km", "dro_crossing"),
+    **dict.fromkeys(("departure", "target"), VARIABLE_ORBITS["family"] + VARIABLE_ORBITS["dro_crossing"]),
     "search": tuple(Search.model_fields),
 }
 
@@ -175,7 +179,7 @@ def _variable(ranges: dict[str, tuple[float, float]]) -> dict[str, tuple[float, 
             raise ValueError(f"the range of {key} has no width; give that value in its own table instead")
     if len(ranges) > MOST_VARIED:
         raise ValueError(f"at most {MOST_VARIED} keys can vary, not {len(ranges)}")
-    return ranges
+    return {key: ranges[key] for key in known if key in ranges}  # the points must not depend on the order of the lines
 
 
 class ProblemFile(Section):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 SECONDS_PER_DAY = 86_400.0
+STANDARD_GRAVITY = 9.80665
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,9 @@ class Transfer:
     def label(self) -> str:
         """What messages call it."""
         values = ", ".join(f"{key.partition('.')[2]} {value:.6g}" for key, value in self.varied)
-        return f"point {self.alpha:g} ({values})" if values else f"alpha {self.alpha:g}"
+        return (
+            f"alpha {self.alpha:g}" if not values else values if self.alpha < 0 else f"point {self.alpha:g} ({values})"
+        )
 
     @property
     def has_exact_time(self) -> bool:

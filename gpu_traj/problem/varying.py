@@ -32,6 +32,10 @@ class Varied:
 
     def completed(self, given: Mapping[str, Any]) -> Values:
         """Check a user's values, and take the file's own for the keys that they leave out."""
+        if not isinstance(given, Mapping):
+            raise InputError(
+                f"values of [vary] should be a dictionary with keys among {', '.join(self.own)}, not {given!r}"
+            )
         values = dict(self.own)
         for typed, value in given.items():
             word = str(typed).strip().lower()

@@ -23,7 +23,7 @@ def maps(run: Run) -> Figure | None:
         return None
     places = np.array([run.problem.place(run.problem.at(alpha)) for alpha in alphas])
     best = np.array([whole_front(run, alpha).min(0) for alpha in alphas])
-    pairs = list(combinations(range(places.shape[1]), 2)) or [(0,)]
+    pairs: list[tuple[int, ...]] = list(combinations(range(places.shape[1]), 2)) or [(0,)]
     figure = new_figure(12, 4.2 * len(pairs))
     for row, pair in zip(figure.subplots(len(pairs), 2, squeeze=False), pairs, strict=True):
         for axes, title, values in zip(row[::-1], _TITLES, best.T, strict=True):

@@ -75,6 +75,8 @@ def write_comparison(runs: list[Run], table_path: Path, picture_path: Path) -> t
 
 def _goal(run: Run) -> float:
     """The alpha that the run set out for, which it may not have reached."""
+    if run.problem.varied:
+        return run.alphas[-1]
     return float(run.summary.get("extended_to", run.summary.get("alpha", run.problem.has_homotopy)))
 
 

@@ -14,7 +14,7 @@ from gpu_traj.scoring.trajectory import Trajectory
 
 
 def caption(trajectory: Trajectory) -> str:
-    return f"alpha {trajectory.transfer.alpha:g}, {figures_of(trajectory)}, {len(trajectory.switch_times)} switches"
+    return f"{trajectory.transfer.label}, {figures_of(trajectory)}, {len(trajectory.switch_times)} switches"
 
 
 def figures_of(trajectory: Trajectory) -> str:

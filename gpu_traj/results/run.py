@@ -26,7 +26,7 @@ from gpu_traj.inputs.document import validated
 from gpu_traj.limits import MOST_ROWS
 from gpu_traj.pipeline.folder import reopened
 from gpu_traj.pipeline.model import CostateModel
-from gpu_traj.pipeline.settings import Settings
+from gpu_traj.pipeline.settings import stored_settings
 from gpu_traj.pipeline.tabulating import numbered, untraced
 from gpu_traj.problem import Problem, Transfer
 from gpu_traj.problem.family import NO_POINT
@@ -63,7 +63,7 @@ class Run:
         self._tables: dict[str, dict[float, Solutions]] = {}
 
     def _read(self, summary: dict[str, Any], path: Path) -> None:
-        self.settings = validated(Settings, summary["settings"], path)
+        self.settings = stored_settings(dict(summary["settings"]), summary.get("edition", 1), path)
         self._definition = validated(ProblemFile, summary["problem"], path)
         self.alphas = [float(stage["alpha"]) for stage in summary["stages"]]
         self.width, self.kappa1 = {4: 4, 5: 5, 6: 6, 7: 7}[summary["costates"]], float(summary["kappa1"])
@@ -235,7 +235,8 @@ class Run:
         With no choice, the cheapest. It is picked from the whole front, or from `among`: solutions at `alpha`, or a
         file that `sample` or `evaluate` wrote. A `row`, counted from 1, is one of those or else of front.csv.
         """
-        in_memory, values = isinstance(among, Solutions), None
+        in_memory = isinstance(among, Solutions)
+        values: Mapping[str, float] | None = None
         if isinstance(alpha, Mapping):
             if not in_memory:
                 raise InputError(

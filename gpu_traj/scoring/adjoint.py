@@ -18,8 +18,8 @@ from gpu_traj.engine.reversal import fly_backward
 from gpu_traj.scoring.evaluator import Evaluator
 from gpu_traj.scoring.solutions import Solutions
 
-_RETURNED = 1e-5  # the furthest from its start that a flight back may end. The gradient's relative error is about that
-_TIGHTER = 0.3  # than the tolerance for other derivatives, so that nearly all stable flights do return
+_RETURNED = 3e-6  # the furthest from its start that a flight back may end. The gradient is then good to about 1e-4
+_TIGHTER = 0.1  # than the tolerance for other derivatives, so that nearly all stable flights do return
 
 
 def gradient_of(evaluator: Evaluator, scored: Solutions, ends: Tensor) -> Tensor:

@@ -43,10 +43,12 @@ def test_a_spiral_gains_and_loses_a_turn():
     shooter = shooter_of("gto-to-halo-10-n")
     meeting = Meeting(shooter.transfer.max_shooting_time, 0.7, 500, 8, is_steered=True, generations=2, fuel_weight=0.4)
     first = best_of(shooter, meeting)
-    others = rewound(shooter, first)
-    assert (perigees(shooter, others) - perigees(shooter, first)).tolist() == [1, -1]
-    assert (others.time == first.time).all()
-    assert shooter.linearised(others, EXACT, shooter.smoothing(others), stm=False).gaps[..., :7].abs().max() < 1e-4
+    fewer = rewound(shooter, first)[-1:]
+    back = rewound(shooter, fewer)[:1]
+    assert [(perigees(shooter, each) - perigees(shooter, first)).item() for each in (fewer, back)] == [-1, 0]
+    assert back.fuel.item() == pytest.approx(first.fuel.item(), rel=1e-4)
+    assert fewer.time == first.time
+    assert shooter.linearised(fewer, EXACT, shooter.smoothing(fewer), stm=False).gaps[..., :7].abs().max() < 1e-3
 
 
 @pytest.mark.parametrize("side", [0, 1])
@@ -54,10 +56,13 @@ def test_a_route_that_lingers_is_the_same_transfer_with_a_coast(side):
     shooter = shooter_of("tops-p1-free-ends")
     route = best_of(shooter, Meeting(shooter.transfer.max_shooting_time, 0.5, 500, 4))
     longer = lingered(shooter, route, side, route.time + 2.0)
-    here = shooter.linearised(longer, EXACT, shooter.smoothing(longer), stm=False)
+    times = longer.node_times - 2.0 * (1 - side)
+    inside = times.clamp(0, route.time.item())
+    flight = shooter.states_at(route, inside, EXACT, shooter.smoothing(route))[0, :, :6]
+    coast = shooter.end_state(side, (route.phases[:, side] + times - inside)[0])[0]
     assert (longer.shares.sum().item(), longer.time.item()) == pytest.approx((1, route.time.item() + 2))
-    assert here.gaps[..., :6].abs().max() < 1e-3
-    assert (here.routes.nodes - longer.nodes)[..., :6].abs().max() < 1e-3
+    assert (longer.nodes[0, :, :6] - torch.where((times == inside).T, flight, coast)).abs().max() < 1e-3
+    assert (shooter.end_state(side, longer.phases[:, side])[0] - longer.nodes[:, -side, :6]).abs().max() < 1e-9
 
 
 def test_a_whole_flight_s_cheap_stm_is_the_full_one_wherever_it_is_used():

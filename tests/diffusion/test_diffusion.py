@@ -1,4 +1,5 @@
 import copy
+from functools import partial
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ from gpu_traj.diffusion.network import Denoiser
 from gpu_traj.diffusion.rewards import excess, rewards
 from gpu_traj.diffusion.sampling import sample
 from gpu_traj.diffusion.scaling import Scaling
+from gpu_traj.diffusion.soap import Soap
 from gpu_traj.diffusion.training import Training, TrainingSettings
 
 BOUNDS = tensor([[-4, -4], [4, 4]])
@@ -50,9 +52,15 @@ def test_training_and_drawing_in_pieces_give_the_whole_s_answer_on_any_number_of
     def draws(count):
         threads(count)
         student, generator = copy.deepcopy(network).requires_grad_(True), seeded()
-        training = Training(student, normals(99, 2), normals(99, 1), 1 + normals(99).abs(), TrainingSettings(batch=400))
+        training = Training(
+            student,
+            normals(99, 2),
+            normals(99, 1),
+            1 + normals(99).abs(),
+            TrainingSettings(batch=400, optimiser="adam"),
+        )
         training.step(0, generator)
-        gradients = [weights.grad.flatten() for weights in student.parameters()]
+        gradients = [20 * value.flatten() for name, value in training.state().items() if name.endswith("exp_avg")]
         return torch.cat(
             [training.losses[:1], *gradients, sample(network, torch.ones(400, 1), BOUNDS, generator)[:, 0]]
         )
@@ -96,3 +104,33 @@ def test_scaling_survives_data_that_are_all_one_point(kind):
     x, condition = normals(1, 4).repeat(50, 1), torch.zeros(50, 2, dtype=torch.float64)
     scaling = Scaling.fit(kind, x, condition)
     torch.testing.assert_close(scaling.inverse(normals(50, 4), condition), x)
+
+
+def test_without_turning_the_optimiser_is_torch_s_adam_and_with_it_solves_a_skewed_problem_sooner():
+    skew, target = normals(8, 8).float() * torch.logspace(0, -2, 8), normals(8, 8, seed=1).float()
+
+    def solved(make, steps):
+        weights = torch.zeros(8, 8, requires_grad=True)
+        step = make(weights)
+        for index in range(steps):
+            loss = (skew.T @ (weights - target)).square().sum()
+            step(index, torch.autograd.grad(loss, weights)[0])
+        return weights.detach()
+
+    def theirs(weights):
+        adam = torch.optim.Adam([weights], 0.03, (0.95, 0.98), eps=1e-12)
+        return lambda _, gradient: (setattr(weights, "grad", gradient), adam.step())
+
+    def ours(turns, weights):
+        soap = Soap([weights], [1.0], turns)
+        return lambda index, gradient: soap.step(index, [gradient], 0.03)
+
+    torch.testing.assert_close(solved(partial(ours, False), 20), solved(theirs, 20))
+    adam, soap = ((solved(partial(ours, turns), 300) - target).norm() for turns in (False, True))
+    assert soap < adam / 3
+
+
+def test_a_low_temperature_keeps_both_modes_and_draws_into_their_middles(network):
+    x, y = sample(network, torch.ones(600, 1), BOUNDS, seeded(), temperature=0.45).T
+    assert 0.6 < (x > 0).double().mean() < 0.99
+    assert y.std() < 0.04

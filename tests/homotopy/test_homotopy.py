@@ -4,6 +4,7 @@ import pytest
 import torch
 from support import ARRIVING, europa_titan, evaluator_of, halo, normals, seeded, tensor, titan
 
+import gpu_traj
 from gpu_traj.homotopy.chains import Chains, SamplingSettings
 from gpu_traj.homotopy.density import TransferDensity, solutions_at
 from gpu_traj.homotopy.passage import HomotopySettings, Passage, redrawn
@@ -37,10 +38,11 @@ def test_cut_offs_save_work_and_change_no_decision(sampler):
     [("gauss-newton", False), ("gauss-newton", True), ("rwm", True), ("mala", True), ("hmc", True)],
 )
 def test_chains_chosen_by_name_stay_feasible_adapt_only_in_burn_in_and_record_no_start(sampler, is_tame):
-    start = TRANSFERS.repeat(12, 1) + 1e-6 * normals(24, 4)
+    start = gpu_traj.correct(titan(), TRANSFERS.repeat(12, 1) + 1e-4 * normals(24, 4)).costates
+    evaluator = evaluator_of(titan())
     chains, generator, scales = (
         Chains(
-            evaluator_of(titan()),
+            evaluator,
             SamplingSettings(sampler=sampler, iterations=12, burn_in=4),
             start,
             SIGMA,
@@ -60,7 +62,7 @@ def test_chains_chosen_by_name_stay_feasible_adapt_only_in_burn_in_and_record_no
     assert len(samples.costates.unique(dim=0)) == len(samples) > 24
     assert samples.within(5e-5).double().mean() > 0.9
     assert torch.cdist(samples.costates, start).min() > 0
-    assert torch.equal(solutions_at(chains.point).error, evaluator_of(titan()).screen(chains.point.position).error)
+    assert torch.equal(solutions_at(chains.point).error, evaluator.screen(chains.point.position).error)
 
 
 def test_the_act_carry_lands_nearer_than_unchanged_costates():

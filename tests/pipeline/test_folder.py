@@ -10,7 +10,7 @@ from support import FIXTURES
 
 from gpu_traj import GpuTrajError, InputError
 from gpu_traj.pipeline import lock
-from gpu_traj.pipeline.folder import Defaults, claimed, defaults_for, record_machine, stored_appetite
+from gpu_traj.pipeline.folder import Defaults, claimed, defaults_for, record_machine
 from gpu_traj.pipeline.settings import EDITION, load_settings
 
 IDENTITY = {"seed": 0, "settings": {"search": {"rounds": 1}}}
@@ -51,7 +51,7 @@ def test_a_holder_that_has_lost_its_lease_stops(no_flock, tmp_path, request):
 
 def test_a_folder_from_before_a_setting_existed_is_not_refused(tmp_path):
     with claimed(tmp_path, IDENTITY | {"device": "cuda", "engine": "torch"}):
-        assert stored_appetite(tmp_path) == 1
+        assert defaults_for(tmp_path, 4).appetite == 1
     with claimed(tmp_path, {"seed": 0, "appetite": 1, "settings": {"search": {"rounds": 1, "new": 2}, "newer": {}}}):
         pass
     with pytest.raises(InputError, match="parent is not given there"), claimed(tmp_path, IDENTITY | {"parent": "x"}):

@@ -72,6 +72,13 @@ def test_the_commands_take_a_point_and_warn_outside_the_box(box, tmp_path, capsy
     drawn = tmp_path / "drawn.csv"
     assert "outside" not in cli("sample", box.folder, "--at", "thrust=0.19", "-n", 20, "--correct", "--out", drawn)
     assert {(row[THRUST], row[SPEED]) for row in rows_of(drawn)} == {("0.19", "10.0")}
+    problem = tmp_path / "box.toml"
+    problem.write_text(SHORT.read_text().partition("[end")[0] + f'[vary]\n"{THRUST}" = [0.1, 0.3]\n"{SPEED}" = [5, 20]')
+    cli("evaluate", problem, drawn, "--out", tmp_path / "again.csv")
+    assert [float(row["error"]) < 1e-8 for row in rows_of(tmp_path / "again.csv")] == [
+        float(row["error"]) < 1e-8 for row in rows_of(drawn)
+    ]
+    assert "Neither --at" in cli("evaluate", problem, tmp_path / "f" / "front.csv", "--out", tmp_path / "again.csv")
     cli("export", box.folder, "--from", drawn, "--out", tmp_path / "t.csv")
     assert max(
         float(row["throttle"]) * np.hypot(float(row["thrust_x"]), float(row["thrust_y"]))
@@ -83,7 +90,7 @@ def test_a_run_over_a_box_writes_the_same_files_again_from_its_checkpoints(box, 
     folder = shutil.copytree(box.folder, tmp_path / "copy")
     (folder / "summary.json").unlink()
     gpu_traj.run(BOX, folder, settings=FEW, device="cpu")
-    for name in ("transfers.csv", "between.csv", "model.safetensors"):
+    for name in ("transfers.csv", "between.csv", "samples.csv"):
         assert (folder / name).read_bytes() == (box.folder / name).read_bytes()
     with pytest.raises(InputError, match="no alpha to extend"):
         gpu_traj.extend(folder, 5, tmp_path / "more")

@@ -183,6 +183,7 @@ def test_a_version_1_folder_opens_and_resumes(tmp_path, no_report):
     run = Run(folder)
     oracle.confirm(run.problem.at(1.0), run.front())
     assert len(run.sample(0.3, 5)) == 5
+    assert (run.settings.finetune.optimiser, run.settings.sampling.adapt) == ("adam", False)
     assert run.pick().mass[-1].item() == pytest.approx(run.front().mass[-1].item(), abs=1e-12)
 
     (folder / "summary.json").unlink()

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from support import ROOT, europa_titan, halo
 
 from gpu_traj import InputError, load
-from gpu_traj.orbits.dro_crossing import distant_retrograde
+from gpu_traj.orbits.dro_crossing import as_in_version_1, distant_retrograde
 from gpu_traj.problem.systems import SYSTEMS
 
 HALO = (ROOT / "examples" / "halo-to-halo.toml").read_text().split("[end.")[0]
@@ -108,6 +108,7 @@ def test_anything_in_end_is_blended(written, end, field, expected):
 @pytest.mark.parametrize("crossing", [0.01, 0.3, 0.7])
 def test_distant_retrograde_orbits_are_found_near_and_far(mu, crossing):
     state, period = distant_retrograde(crossing, mu)
+    assert [*state, period] == pytest.approx(np.append(*as_in_version_1(crossing, mu)), abs=1e-10)
     transfer = replace(halo(), mu=mu, target=tuple(state), target_period=period)
     assert gap(transfer) < 1e-9
     assert 1 - mu - oracle.orbit(transfer)(period / 2)[0] == pytest.approx(crossing, abs=1e-9)

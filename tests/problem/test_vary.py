@@ -15,7 +15,9 @@ from gpu_traj.problem.varying import Varied
 
 HALO = read_toml(ROOT / "examples" / "halo-to-halo.toml")
 del HALO["end"]
-NAMED = merged(HALO, {"system": {"name": "Earth-Moon"}}) | {"target": {"family": "L1 northern halo", "jacobi": 3.14}}
+NAMED = merged(HALO, {"system": {"name": "Earth-Moon"}}) | {
+    "target": {"family": "L1 northern halo", "jacobi": 3.14, "branch": 1}
+}
 THRUST, ISP = "spacecraft.thrust_n", "spacecraft.isp_s"
 
 
@@ -31,7 +33,7 @@ def test_a_point_is_the_file_with_those_values():
     problem = varied({THRUST: [0.4, 0.9], ISP: [1000, 3000], "search.max_flight_days": [10, 20]})
     typed = merged(HALO, {"spacecraft": {"thrust_n": 0.5}}) | {"search": {"max_flight_days": 12}}
     assert numbers(problem.at({THRUST: 0.5, "MAX_FLIGHT_DAYS": 12})) == numbers(gpu_traj.load(typed).at(0))
-    assert dict(problem.at(0).varied) == {THRUST: 0.823, ISP: 1208.9, "search.max_flight_days": pytest.approx(200**0.5)}
+    assert dict(problem.at(0).varied) == {THRUST: 0.823, ISP: 1208.9, "search.max_flight_days": 14.1421}
 
 
 def test_keys_may_go_without_quotes_and_stand_only_under_vary(tmp_path):
@@ -96,3 +98,20 @@ def test_values_that_cannot_be_are_refused_by_name():
         varied({THRUST: [0.4, 0.9]}, read_toml(SHORT))
     with pytest.raises(InputError, match=r"has no \[vary\]"):
         gpu_traj.load(SHORT).at({THRUST: 1})
+
+
+def test_the_file_s_own_values_are_kept_in_whatever_units_it_gives_them(caplog):
+    ranges = {"spacecraft.thrust": [0.1, 0.5], "spacecraft.exhaust_speed": [5, 20], "search.min_flight_days": [1, 4]}
+    problem, plain = varied(ranges | {"search.max_flight_days": [5, 9]}), gpu_traj.load(HALO).at(0)
+    for key in ("thrust", "exhaust_speed", "min_shooting_time", "max_shooting_time"):
+        assert getattr(problem.at({}), key) == pytest.approx(getattr(plain, key), rel=1e-14)
+    assert "replaces" not in caplog.text
+    varied({"search.flight_days": [5, 9]})
+    assert "search.flight_days replaces" in caplog.text
+    with pytest.raises(InputError, match="beside an exact"):
+        varied({"search.max_flight_days": [5, 9]}, HALO | {"search": {"flight_days": 6}})
+
+
+def test_the_order_of_the_lines_changes_no_point():
+    ranges = [(THRUST, [0.4, 0.9]), (ISP, [1000, 3000])]
+    assert varied(dict(ranges)).at(7) == varied(dict(ranges[::-1])).at(7)
