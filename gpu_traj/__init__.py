@@ -1,7 +1,7 @@
 """Fuel-against-time fronts of low-thrust transfers in the circular restricted three-body problem.
 
-The names here are the public interface; docs/python.md describes them. They are imported on first
-use, because torch takes seconds to load and `gpu-traj --help` should not.
+The names here are the public interface; docs/python.md describes them. Sub-packages are internal. The names are
+imported on first use, because torch takes seconds to load and `gpu-traj --help` should not.
 """
 
 from importlib import import_module

@@ -23,6 +23,8 @@ from gpu_traj.threads import sharing_cores
 
 @dataclass(frozen=True)
 class End:
+    """Where B flights ended, in natural units and the rotating barycentric frame, with the initial mass as 1."""
+
     y: Tensor  # [B, 14]: r, v, m, lambda_r, lambda_v, lambda_m
     stm: Tensor | None  # [B, 14, 14]
     switches: Tensor  # [B]
@@ -31,10 +33,12 @@ class End:
 
 @dataclass(frozen=True)
 class Score:
+    """The best point of each of B flights. All are [B] but the gradient, and in natural units."""
+
     objective: Tensor
-    error: Tensor
-    shooting_time: Tensor
-    coast_time: Tensor
+    error: Tensor  # the distance from the target, in position and velocity
+    shooting_time: Tensor  # of the flight
+    coast_time: Tensor  # along the target from its state
     gradient: Tensor | None  # the shape of the costates
     status: Tensor
 
@@ -82,9 +86,10 @@ def evaluate(
     max_step: float | None = None,
     max_steps: int = Integrator.max_steps,
 ) -> Score:
-    """J* = error + kappa1 (fuel + kappa2 shooting_time) at the best shooting and coast time of each row.
+    """Score each row by J* = error + kappa1 (fuel + kappa2 shooting_time), at its best shooting and coast time.
 
-    The gradient holds those times fixed. A flight that ends early is scored on the part that it flew;
+    `costates` are as for `propagate`. The gradient holds those times fixed, and is good to about 1e-4 of its largest
+    entry. A flight that ends early is scored on the part that it flew;
     one that cannot start has an infinite objective and NaN times.
     """
     transfer = as_transfer(problem)
@@ -98,7 +103,7 @@ def evaluate(
 
 @sharing_cores()
 def correct(problem: Transfer, costates: Any, engine: str = "fused") -> Solutions:
-    """Drive each row from its closest approach to the target. `within(1e-8)` of the result tells which got there.
+    """Drive costates [B, 6 or 4] from their closest approach to the target. `within(1e-8)` tells which got there.
 
     With a free departure the departure time moves too, and the result's costates have it as their last column.
     """

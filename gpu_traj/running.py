@@ -45,6 +45,7 @@ def run(
 ) -> Run | None:
     """Solve a problem into the folder `out`, or resume it there. Under torchrun, ranks above 0 return None.
 
+    The problem is as for `solve`. Its `[end]` or `[vary]` gives the stages, each of which gets a front and chains.
     `settings` are files or dictionaries, of which later ones win. `costates`, a file or an array, replace
     the first search. If the last stage has no transfer, this raises NothingFoundError after writing what it has.
     """

@@ -1,24 +1,71 @@
 #!/usr/bin/env python3
-"""Time and peak memory of three MALA iterations at Titan: python scripts/scaling.py CHAINS"""
+"""Time and added memory against size: python scripts/scaling.py SIZE [chains | flight | arcs | draws]
+
+chains: three MALA iterations of so many chains at Titan. flight: 512 coasts with the STM, of so many time
+units. arcs: ten Newton steps on 48 routes of so many arcs. draws: four meetings of so many flights each way.
+"""
 
 import resource
 import sys
 import time
+from collections.abc import Callable
 
 import torch
 
+import gpu_traj
+from gpu_traj.arcs.meeting import Meeting, met
+from gpu_traj.arcs.routes import Routes
+from gpu_traj.arcs.shooting import Closing, Shooter
+from gpu_traj.bench.published import cases
 from gpu_traj.bench.workload import titan_flights
 from gpu_traj.engine.contract import Integrator
 from gpu_traj.engine.fused.engine import FusedEngine
 from gpu_traj.homotopy.chains import Chains, SamplingSettings
 from gpu_traj.scoring.evaluator import Evaluator
+from gpu_traj.threads import sharing_cores
 
-transfer, start = titan_flights(int(sys.argv[1]), 90.0)
-settings = SamplingSettings(sampler="mala", iterations=3, burn_in=0, beta=1e4, sigma=0.02)
-chains = Chains(Evaluator(transfer, FusedEngine(), Integrator("dop853")), settings, start, start.std(0), True)
-generator, began = torch.Generator().manual_seed(0), time.perf_counter()
-chains.start(generator)
-for index in range(chains.steps):
-    chains.step(index, generator)
-megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-print(f"{len(start):,} chains: {time.perf_counter() - began:.1f} s, {megabytes:.0f} MB")
+generator = torch.Generator().manual_seed(0)
+shooter = Shooter(gpu_traj.load(cases()["dro-to-dro"].problem).at(0), FusedEngine(), torch.device("cpu"))
+transfer, costates = titan_flights(int(sys.argv[1]), 90.0)
+
+
+def chains(count: int) -> None:
+    settings = SamplingSettings(sampler="mala", iterations=3, burn_in=0, beta=1e4, sigma=0.02)
+    evaluator = Evaluator(transfer, FusedEngine(), Integrator("dop853"))
+    task = Chains(evaluator, settings, costates[:count], costates.std(0), True)
+    task.start(generator)
+    for index in range(task.steps):
+        task.step(index, generator)
+
+
+def flight(duration: int) -> None:
+    gpu_traj.propagate(transfer, torch.zeros(512, 4).double() + 1e-3, duration, stm=True, method="dop853")
+
+
+def arcs(count: int) -> None:
+    times = 0.3 * torch.arange(count + 1).double()
+    period = times.remainder(1.5)  # the same few arcs again and again, so that each costs as much
+    nodes = shooter.fly(shooter.coasts[:1, None], period[None], shooter.rough).y.repeat(48, 1, 1)
+    routes = Routes(nodes, nodes.new_full((48, count), 1 / count), times[-1].repeat(48), nodes.new_zeros(48, 2))
+    for _ in range(10):
+        shooter.step(
+            shooter.linearised(routes, shooter.rough, shooter.smoothing(routes)), Closing.at_time(routes, routes.time)
+        )
+
+
+def draws(count: int) -> None:
+    for _ in range(4):
+        met(shooter, Meeting(shooter.transfer.max_shooting_time, 0.5, count, 12), shooter.nothing, generator)
+
+
+def megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+kinds: dict[str, Callable[[int], None]] = {work.__name__: work for work in (chains, flight, arcs, draws)}
+size, kind = int(sys.argv[1]), sys.argv[2] if len(sys.argv) > 2 else "chains"
+with sharing_cores():
+    kinds[kind](min(size, 600) if kind == "draws" else 8)  # the first call loads libraries and builds tables
+    before, began = megabytes(), time.perf_counter()
+    kinds[kind](size)
+print(f"{kind} {size:,}: {time.perf_counter() - began:.2f} s, {megabytes():.0f} MB, {megabytes() - before:.0f} added")

@@ -1,6 +1,6 @@
 """Taking the families of one problem to a neighbouring one."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,37 +15,49 @@ from gpu_traj.arcs.tracing import duty
 
 _SPANS = 24  # of flight time, even in its logarithm; each sends its best transfer
 _MOST_OF_ONE_TIME = 12
+_ITERATIONS = 80  # a burn at a close flyby needs short strides, and its family is often the cheapest
+
+
+@dataclass(frozen=True)
+class Shifted:
+    """Routes of other problems in the terms of a new one, which they do not solve yet."""
+
+    routes: Routes
+    time: Tensor  # [B], the flight times to aim for
+    smoothing: Tensor  # [B, 3], under which the new engine is the old one
 
 
 def carried(source: Shooter, destination: Shooter, search: Search) -> Routes:
     """Find smooth transfers of the new problem, enough to trace its front again from. Lost ones are left out."""
-    return settled(destination, *shifted(source, destination, _ambassadors(search.known)), SMOOTH)
+    return settled(destination, [shifted(source, destination, _ambassadors(search.known), SMOOTH)], _ITERATIONS)
 
 
-def shifted(source: Shooter, destination: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
-    """Put routes of one problem in the terms of another, which they do not solve yet. Also gives times to aim for.
-
-    Where the engine is weaker, those that burn for most of their flight need longer.
-    """
+def shifted(source: Shooter, destination: Shooter, routes: Routes, eps: float) -> Shifted:
+    """Where the new engine is weaker, the routes that burn for most of their flight are given longer."""
     old, new = source.transfer, destination.transfer
     if source.parts != destination.parts:  # only one of the two lies in the plane
-        return destination.nothing, routes.time[:0]
+        routes = destination.nothing
+    stronger, faster = old.thrust / new.thrust, old.exhaust_speed / new.exhaust_speed
     nodes = routes.nodes.clone()
     nodes[..., 0] -= new.mu - old.mu  # the same place beside either body
-    nodes[..., routes.parts.costates] *= old.exhaust_speed / new.exhaust_speed
+    nodes[..., routes.parts.costates] *= faster
     turns = [
         (ours.period / theirs.period if theirs.period else 0.0)
         for theirs, ours in zip(source.ends, destination.ends, strict=True)
     ]
-    time = routes.time * max(old.thrust / new.thrust, 1.0) ** duty(source, routes).square()
-    return replace(routes, nodes=nodes, phases=routes.phases * nodes.new_tensor(turns)), time
+    return Shifted(
+        replace(routes, nodes=nodes, phases=routes.phases * nodes.new_tensor(turns)),
+        routes.time * max(stronger, 1.0) ** duty(source, routes).square(),
+        nodes.new_tensor([[eps, stronger, stronger / faster]]).expand(len(routes), 3),
+    )
 
 
-def settled(shooter: Shooter, routes: Routes, time: Tensor, eps: float) -> Routes:
-    """Converge shifted routes, whose throttle has this `eps`, to smooth transfers within the limits of time."""
-    time = time.clamp(shooter.transfer.min_shooting_time, shooter.transfer.max_shooting_time)
-    way = shooter.smoothing(routes, eps), shooter.smoothing(routes)
-    routes, outcome = followed(shooter, routes, Plan(shooter.rough, 0.5, 0.02, 30, 3e-4), way, time)
+def settled(shooter: Shooter, parts: list[Shifted], iterations: int) -> Routes:
+    """Converge shifted routes to smooth transfers within the limits of time."""
+    routes, transfer = parts[0].routes.joined(*(part.routes for part in parts[1:])), shooter.transfer
+    time = torch.cat([part.time for part in parts]).clamp(transfer.min_shooting_time, transfer.max_shooting_time)
+    way = torch.cat([part.smoothing for part in parts]), shooter.smoothing(routes)
+    routes, outcome = followed(shooter, routes, Plan(shooter.rough, 0.5, 0.004, iterations, 3e-4), way, time)
     routes = routes[outcome == Outcome.CONVERGED]
     return placed(shooter, routes, shooter.smoothing(routes))
 

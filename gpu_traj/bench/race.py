@@ -13,7 +13,9 @@ import torch
 
 from gpu_traj.arcs.sharpening import sharpened
 from gpu_traj.bench.published import Case, cases
-from gpu_traj.engine.selection import choose_engine
+from gpu_traj.engine.fused import cpu
+from gpu_traj.engine.fused.engine import FusedEngine
+from gpu_traj.engine.fused.job import Job, Variant
 from gpu_traj.errors import InputError
 from gpu_traj.pipeline.atlas import Atlas
 from gpu_traj.pipeline.checkpoints import Checkpoints
@@ -43,9 +45,9 @@ def race(quick: bool, only: list[str] | None) -> list[dict[str, Any]]:
         for case in chosen:
             log.info("%s, from %s.", case.name, case.credit)
             problem = load(case.problem)
-            ours, seconds = _ours(case, problem, _QUICK_EFFORT if quick else 1.0)
+            ours, seconds, share = _ours(case, problem, _QUICK_EFFORT if quick else 1.0)
             row = {key: getattr(case, key) for key in ("name", "credit", "goal", "published", "to_beat")}
-            row |= {"cpu_seconds": seconds, "gpu_traj": _figures(case, ours)}
+            row |= {"cpu_seconds": seconds, "kernel_share": share, "gpu_traj": _figures(case, ours)}
             rows.append(
                 row
                 | (
@@ -63,12 +65,21 @@ def race(quick: bool, only: list[str] | None) -> list[dict[str, Any]]:
     return rows
 
 
-def _ours(case: Case, problem: Problem, effort: float) -> tuple[History, float]:
-    """What `solve` does. After each round, its best transfer is made exact and noted; that time counts too."""
+def _ours(case: Case, problem: Problem, effort: float) -> tuple[History, float, float]:
+    """What `solve` does. After each round, its best transfer is made exact and noted; that time counts too.
+
+    Also returns the CPU seconds, and the share of them that was spent in the kernel.
+    """
     device, transfer = torch.device("cpu"), problem.at(0.0)
     history: History = []
     plan = plan_of(problem, 0.0, [{"solve": {"effort": effort}}], Defaults(appetite=1))
-    began, best = time.process_time(), math.inf
+    began, best, in_kernel = time.process_time(), math.inf, 0.0
+
+    def launch(variant: Variant, job: Job, device: torch.device) -> None:
+        nonlocal in_kernel
+        in_kernel -= time.process_time()
+        cpu.launch(variant, job, device)
+        in_kernel += time.process_time()
 
     def note(days: torch.Tensor, fuel: torch.Tensor) -> None:
         values = days * transfer.days if case.goal == "days" else fuel * transfer.mass_kg
@@ -87,10 +98,10 @@ def _ours(case: Case, problem: Problem, effort: float) -> tuple[History, float]:
 
     with tempfile.TemporaryDirectory() as folder, Monitor(Path(folder)).open() as monitor:
         checkpoints = Checkpoints(Path(folder), 0, device, math.inf, monitor)
-        atlas = Atlas(plan.context(problem, choose_engine("fused", device), checkpoints))
+        atlas = Atlas(plan.context(problem, FusedEngine(launch), checkpoints))
         atlas.chart(after_step=after_step)
     note(atlas.answers[0.0].routes.time, atlas.answers[0.0].routes.fuel)
-    return history, time.process_time() - began
+    return history, (seconds := time.process_time() - began), in_kernel / seconds
 
 
 def _theirs(case: Case, problem: Problem, seconds: float) -> History:
@@ -111,11 +122,28 @@ def table(rows: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
         best, seconds = figures["best"], figures["seconds_to_near"]
         return ["none" if best is None else f"{best:.3f}", "never" if seconds is None else f"{seconds:.1f}"]
 
-    header = ["case", "unit", "published", "to beat", "CPU s", "gpu-traj", "s to 0.2%", "CasADi", "s to 0.2%"]
+    header = [
+        "case",
+        "unit",
+        "published",
+        "to beat",
+        "CPU s",
+        "in kernel",
+        "gpu-traj",
+        "s to 0.2%",
+        "CasADi",
+        "s to 0.2%",
+    ]
     return header, [
         [
             *(row["name"], row["goal"], "" if row["published"] is None else f"{row['published']:.3f}"),
-            *(f"{row['to_beat']:.3f}", f"{row['cpu_seconds']:.0f}", *cells(row["gpu_traj"]), *cells(row.get("casadi"))),
+            *(
+                f"{row['to_beat']:.3f}",
+                f"{row['cpu_seconds']:.0f}",
+                f"{row['kernel_share']:.0%}",
+                *cells(row["gpu_traj"]),
+                *cells(row.get("casadi")),
+            ),
         ]
         for row in rows
     ]

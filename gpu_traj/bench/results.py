@@ -8,13 +8,14 @@ from gpu_traj.report.canvas import BLUE, GREY, labelled, new_figure, save
 
 
 def table(results: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
-    return ["row", "task", "batch", "threads", "ms a flight", "median error", ""], [
+    return ["row", "task", "batch", "threads", "ms a flight", "slowest round", "median error", ""], [
         [
             row["name"],
             row["task"],
             f"{row['batch']:,}",
             str(row["threads"]),
             f"{row['ms_per_flight']:.4g}",
+            f"{max(row['ms_in_each_round']):.4g}",
             f"{row['median_error']:.0e}",
             row["detail"],
         ]

@@ -62,7 +62,8 @@ def measure(quick: bool, only: list[str] | None = None) -> dict[str, Any]:
     ]
     if not cases:
         raise InputError(f"no row of the benchmark has {' or '.join(only or [])} in its name")
-    best, errors, threads = [np.inf] * len(cases), [0.0] * len(cases), torch.get_num_threads()
+    rounds: list[list[float]] = [[] for _ in cases]
+    errors, threads = [0.0] * len(cases), torch.get_num_threads()
     try:
         for round_number in range(1 if quick else 5):
             log.info("Round %d.", round_number + 1)
@@ -71,15 +72,15 @@ def measure(quick: bool, only: list[str] | None = None) -> dict[str, Any]:
                     torch.set_num_threads(case.threads)
                     start = time.perf_counter()
                     result = case.fly()
-                    best[i] = min(best[i], time.perf_counter() - start)
+                    rounds[i].append(1000 * (time.perf_counter() - start) / case.batch)
                     errors[i] = _median_error(result, states if result.ndim == 2 else objectives)
     finally:
         torch.set_num_threads(threads)
 
     rows = [
         {key: getattr(case, key) for key in ("name", "task", "batch", "threads", "detail")}
-        | {"ms_per_flight": 1000 * seconds / case.batch, "median_error": error}
-        for case, seconds, error in zip(cases, best, errors, strict=True)
+        | {"ms_per_flight": min(times), "ms_in_each_round": times, "median_error": error}
+        for case, times, error in zip(cases, rounds, errors, strict=True)
     ]
     notes = {name: note for name, note in _NOTES.items() if any(case.name.startswith(name) for case in cases)}
     skipped = {name: "not installed, so skipped" for name in ("heyoka", "torchdiffeq") if not find_spec(name)}

@@ -10,9 +10,8 @@ import torch
 from torch import Generator, Tensor
 
 from gpu_traj.arcs.answer import Answer, answer_of, tame_answer
-from gpu_traj.arcs.carrying import settled, shifted
+from gpu_traj.arcs.carrying import Shifted, settled, shifted
 from gpu_traj.arcs.placing import placed_anew
-from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.shooting import SMOOTH, Shooter
 from gpu_traj.arcs.solver import Solver
 from gpu_traj.engine.phase import costate_width, resized
@@ -26,6 +25,7 @@ from gpu_traj.search.corrector import ARRIVED, converge
 
 _SEEDS = (14, 4)  # from the nearest stage, and from each of the others; every family sends one besides
 _DRAWS, _ITERATIONS = 48, 8  # for a slow spiral, or from the model
+_CARRYING = 50  # iterations
 _ENOUGH = 0.6  # of the stored starts must converge, or the model's draws are added
 
 
@@ -63,15 +63,14 @@ def front_near(shooter: Shooter, evaluator: Evaluator, starts: Starts, is_tame: 
     solver = Solver(shooter, 0.0, 1)
     seeds = [_seeds(solver.shooter, near, _SEEDS[rank > 0]) for rank, near in enumerate(starts.stored)]
     if seeds:
-        routes, times = zip(*seeds, strict=True)
-        solver.search.adopt(settled(solver.shooter, routes[0].joined(*routes[1:]), torch.cat(times), SMOOTH / 10))
+        solver.search.adopt(settled(solver.shooter, seeds, _CARRYING))
     if starts.draw and not len(solver.search.known):
         solver.adopt(converged(starts.draw(_DRAWS, generator)))
     solver.trace()
     return answer_of(solver, shooter, is_patient=False)
 
 
-def _seeds(shooter: Shooter, near: Neighbour, count: int) -> tuple[Routes, Tensor]:
+def _seeds(shooter: Shooter, near: Neighbour, count: int) -> Shifted:
     """Choose transfers along a stored front and in the middle of each family, or the cheapest of one flight time."""
     source, table = replace(shooter, transfer=replace(near.transfer, dry_mass=0.0)), near.transfers
     if near.transfer.has_exact_time:
@@ -79,7 +78,7 @@ def _seeds(shooter: Shooter, near: Neighbour, count: int) -> tuple[Routes, Tenso
     else:
         middles = [(table.family == number).nonzero()[:, 0].median()[None] for number in table.family.unique()]
         rows = torch.cat([_evenly(table.flight_days, table.final_mass, count), *middles]).unique()
-    return shifted(source, shooter, placed_anew(source, routes_of(source, table[rows])))
+    return shifted(source, shooter, placed_anew(source, routes_of(source, table[rows])), SMOOTH / 10)
 
 
 def _evenly(time: Tensor, mass: Tensor, count: int) -> Tensor:

@@ -18,6 +18,12 @@ DAYS_ROUNDING = 1e-14  # relative; days that go to natural units and back may co
 
 @dataclass(frozen=True)
 class Solutions(Batch):
+    """B flights in one piece, each ended at its best point. All are [B] but the costates, and in natural units.
+
+    `mass` is the final share of the initial mass, and `error` the distance from the target in position and velocity.
+    Index it as a tensor, by a slice, a mask or row numbers.
+    """
+
     costates: Tensor  # [B, 4] or [B, 6]; with a free departure, the departure time is one more column
     shooting_time: Tensor
     coast_time: Tensor
@@ -33,16 +39,19 @@ class Solutions(Batch):
         return phase_of(self.costates)
 
     def within(self, error: float) -> Tensor:
+        """Give the mask [B] of the rows that end this near the target: 5e-5 is feasible, and 1e-8 converged."""
         return (self.error < error) & (self.status == Status.FINE)
 
     def delta_v_m_s(self, transfer: Transfer) -> Tensor:
+        """Give c ln(m0 / m) [B] in m/s, for the `transfer` that these were flown in."""
         return transfer.exhaust_speed * transfer.speed_m_s * (0.0 - self.mass.log())
 
     def flight_days(self, transfer: Transfer) -> Tensor:
+        """Give the flight times [B] in days."""
         return self.shooting_time * transfer.days
 
     def hamiltonian(self, transfer: Transfer) -> Tensor:
-        """It is constant along a flight, so the start gives it."""
+        """Give H [B], which is constant along a flight."""
         dynamics = dynamics_of(transfer, self.costates.device)
         y = dynamics.start(torch.atleast_2d(self.costates))
         return dynamics.hamiltonian(y, dynamics.starting_thrust(y)).reshape(self.mass.shape)

@@ -113,3 +113,12 @@ def test_a_run_whose_transfers_are_all_lost_falls_back_on_a_search(tiny_run, mon
     assert found.summary["searched"]
     assert "searched for" in caplog.text
     assert torch.all(found.transfers().error < 1e-8)
+
+
+def test_a_stored_version_2_run_over_a_box_opens_and_answers():
+    old = Run(FIXTURES / "run-v2")
+    for stage in old.summary["stages"]:
+        assert dict(old.problem.at(stage["alpha"]).varied) == stage["at"]
+        oracle.confirm(old.problem.at(stage["alpha"]), old.front(stage["alpha"]))
+    assert len(old.sample(UNSEEN, 5)) == 5
+    assert old.front_at(UNSEEN).transfers().optimality.max() < 1e-6
