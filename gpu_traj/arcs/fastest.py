@@ -26,15 +26,11 @@ def fastest(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
 
     The routes may need more than the true thrust; what they lack is phased in.
     """
-    primer = routes.nodes[..., routes.parts.primer].norm(dim=2)
-    mean = shooter.transfer.exhaust_speed * (primer[:, :-1] * routes.shares).sum(1)
-    routes, plan = (
-        scaled(routes, _HUGE / mean),
-        Plan(shooter.rough, 0.3, least_stride=0.01, iterations=round(45 * shooter.hardness)),
-    )
-    routes, outcome = followed(shooter, routes, plan, time=partial(_same_size, shooter))
+    routes = scaled(routes, _HUGE / mean_primer(shooter, routes))
+    plan = Plan(shooter.rough, 0.3, least_stride=0.01, iterations=round(45 * shooter.hardness))
+    routes, outcome = followed(shooter, routes, plan, time=partial(same_size, shooter))
     rows = (outcome == Outcome.CONVERGED).nonzero()[:, 0]
-    routes, outcome = followed(shooter, placed(shooter, routes[rows]), TO_EXACT, time=partial(_same_size, shooter))
+    routes, outcome = followed(shooter, placed(shooter, routes[rows]), TO_EXACT, time=partial(same_size, shooter))
     is_least = (outcome == Outcome.CONVERGED) & (shooter.hamiltonian(routes) < 0)  # and not the greatest time
     return _ready_to_coast(shooter, routes[is_least]), rows[is_least]
 
@@ -46,6 +42,12 @@ def eased(shooter: Shooter, routes: Routes) -> Routes:
     return routes[outcome == Outcome.CONVERGED]
 
 
+def mean_primer(shooter: Shooter, routes: Routes) -> Tensor:
+    """Average c |lambda_v| [B] over the flight, from the nodes."""
+    primer = routes.nodes[:, :-1, routes.parts.primer].norm(dim=2)
+    return shooter.transfer.exhaust_speed * (primer * routes.shares).sum(1)
+
+
 def scaled(routes: Routes, factor: Tensor) -> Routes:
     """Under full thrust, the same flights with costates `factor` [B] times as large."""
     nodes, half = routes.nodes.clone(), routes.parts.half
@@ -55,7 +57,7 @@ def scaled(routes: Routes, factor: Tensor) -> Routes:
     return replace(routes, nodes=nodes)
 
 
-def _same_size(shooter: Shooter, here: Linearised) -> Closing:
+def same_size(shooter: Shooter, here: Linearised) -> Closing:
     """The equation that holds the size of the costates, and so lets the flight time move."""
     routes, nothing = here.routes, torch.zeros_like(here.routes.time)
     weights = torch.zeros_like(routes.nodes)

@@ -39,6 +39,7 @@ class Meeting:
     is_steered: bool = False  # whether the draws thrust roughly along the velocity, or against it
     generations: int = 0  # of draws around the best pairs
     branching: tuple[bool, bool] = (False, False)  # whether each cloud sets out from points along known routes
+    turning: tuple[float, float] = (0.0, 0.0)  # the range of phases to draw for each end, if that is a fixed state
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ def _drawn(shooter: Shooter, side: int, meeting: Meeting, known: Routes, span: f
         parent, lead = rows // each, lead.flatten()[: meeting.draws]
         phase = known.phases[parent, side]
     else:
-        phase = shooter.ends[side].period * uniform(y[:, 0], generator)
+        phase = (shooter.ends[side].period or meeting.turning[side]) * uniform(y[:, 0], generator)
         y[:, parts.state], y[:, parts.mass] = shooter.end_state(side, phase)[0], 1.0
         parent, lead = 0 * rows, torch.zeros_like(phase)
     size = log_uniform(y[:, :1], *meeting.scales, generator) / shooter.transfer.exhaust_speed

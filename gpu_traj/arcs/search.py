@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from gpu_traj.arcs import sources
+from gpu_traj.arcs.climbing import climbed
 from gpu_traj.arcs.curves import Curves, least_fuel_within, margin
 from gpu_traj.arcs.families import NOWHERE, Families, Visits, first_of
 from gpu_traj.arcs.fastest import eased, fastest
@@ -17,6 +18,7 @@ from gpu_traj.arcs.meeting import met
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.sharpening import limited
 from gpu_traj.arcs.shooting import Shooter
+from gpu_traj.arcs.turns import turns
 from gpu_traj.arcs.winding import rewound
 from gpu_traj.batch import prefixed, section
 
@@ -28,6 +30,7 @@ _MOST_DUTY = 1.6  # of the estimate; no route that needs more than this share of
 _RETIMED, _RETIMINGS, _RETIMING = 3, 4, 0.12  # routes, the new flight times for each, and their relative spread
 _ROOM_TO_LINGER, _CHANCE = 0.85, 0.3  # a parent's share of the new time, and the spread on its log fuel in ranking
 _REWOUND, _MOST_REWINDINGS, _WORTH_REWINDING = 3, 12, 2e-3  # spirals at once, passes, and fuel above the front
+_LADDER_FROM, _ONLY_LADDER_FROM = 24, 55  # turns of a spiral, as `turns` counts them
 _STILL_THERE = (0.02, 0.2)  # how near to its end a transfer may be cut
 _TRIES = 2  # at limiting one route
 # Where meetings start: below the fastest transfer known. If none is, at a share of the longest flight, which is
@@ -60,8 +63,20 @@ class Search:
         return routes[(routes.time >= transfer.min_shooting_time) & (routes.time <= transfer.max_shooting_time)]
 
     def round(self, generator: Generator) -> bool:
-        """Returns whether a new family turned up near the front."""
-        rng, known, transfer = sources.dice(generator), self.known, self.shooter.transfer
+        """Search once more, and tell whether a new family turned up near the front."""
+        rng, count = sources.dice(generator), turns(self.shooter) * self.shooter.is_spiral
+        is_news = count > _LADDER_FROM and self._climb(generator, rng)
+        is_news |= count < _ONLY_LADDER_FROM and self._meet(generator, rng)
+        return self._rewind() | is_news
+
+    def _climb(self, generator: Generator, rng: np.random.Generator) -> bool:
+        known, (routes, outcome) = self.known, climbed(self.shooter, self.appetite, generator, rng)
+        if not self.shooter.transfer.has_exact_time:
+            self._rescue(routes[outcome != Outcome.CONVERGED], known)
+        return self.adopt(routes[outcome == Outcome.CONVERGED])
+
+    def _meet(self, generator: Generator, rng: np.random.Generator) -> bool:
+        known, transfer = self.known, self.shooter.transfer
         longest = transfer.max_shooting_time
         shortest = (
             _BELOW_FASTEST * float(known.time.min())
@@ -89,7 +104,7 @@ class Search:
         origin = torch.tensor(origins, dtype=torch.int64).to(worth.device)[converged[: len(origins)]]
         self.rewards.index_add_(0, origin, worth[: len(origin)])
         self.families = self.families.found_again(family)
-        return self._rewind() | bool(worth.any())
+        return bool(worth.any())
 
     def _rewind(self) -> bool:
         """Give the best spirals a turn more and a turn fewer, for as long as that pays. Returns whether it did."""

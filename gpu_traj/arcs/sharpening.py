@@ -8,6 +8,7 @@ from torch import Tensor
 from gpu_traj.arcs.curves import least_fuel_within
 from gpu_traj.arcs.following import ON_PATH, Outcome, Plan, followed
 from gpu_traj.arcs.joining import GAIN, accelerations, unlimited
+from gpu_traj.arcs.leaping import leapt
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.shooting import EXACT, SMOOTH, Shooter
@@ -26,26 +27,40 @@ _CAUTIOUS = Plan(EXACT, 0.05, 2e-4, 150, is_sharpening=True)
 TO_EXACT = Plan(EXACT, least_stride=0.5, iterations=11, tolerance=1e-12)  # a tiny burn is that touchy
 
 
-def limited(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
-    """Takes routes of least energy to the true thrust and eps = SMOOTH. Also returns each one's `Outcome`."""
+def limited(shooter: Shooter, routes: Routes, sharpens: bool = True) -> tuple[Routes, Tensor]:
+    """Take routes of least energy to the true thrust and eps = SMOOTH. Also returns each one's `Outcome`.
+
+    Unless it `sharpens`, a spiral stops at eps = 1, with the mass flow of `idle_flow`.
+    """
     transfer = shooter.transfer
     routes = placed(shooter, routes, unlimited(shooter, routes))
     boost = (2 * accelerations(routes).amax(1) / (_FIRST_PRIMER * transfer.thrust)).clamp(min=1)
-    nodes = routes.nodes.clone()
+    nodes, flow = routes.nodes.clone(), idle_flow(shooter, routes)
     nodes[..., routes.parts.costates] *= (2 * GAIN / (boost * transfer.thrust * transfer.exhaust_speed))[:, None, None]
-    flow = (2 * _IDLE_FUEL * transfer.exhaust_speed / (transfer.thrust * routes.time)).clamp(max=1)
-    smoothing = torch.stack([torch.ones_like(flow), boost, flow], 1)
-    result = routes = replace(routes, nodes=nodes)
-    outcome, rows = 0 * routes.arcs, torch.arange(len(routes), device=shooter.device)
-    for eps, left, stride in _SPIRAL_WAY if shooter.is_spiral else _WAY:
-        goal = torch.stack([torch.full_like(flow, eps), boost**left, flow if eps == 1 else flow**0], 1)
-        plan = Plan(
-            shooter.rough,
-            stride,
-            iterations=round(60 * shooter.hardness**0.5),
-            tolerance=3e-4 if eps == SMOOTH else ON_PATH,
-        )
+    stops = [
+        (torch.stack([torch.full_like(flow, eps), boost**left, flow if eps == 1 else flow**0], 1), stride)
+        for eps, left, stride in (_SPIRAL_WAY if shooter.is_spiral else _WAY)
+        if sharpens or eps == 1
+    ]
+    return by_stops(shooter, replace(routes, nodes=nodes), torch.stack([flow**0, boost, flow], 1), stops)
+
+
+def idle_flow(shooter: Shooter, routes: Routes) -> Tensor:
+    """Give the share [B] of the mass flow at which a half-open throttle wastes little."""
+    return (2 * _IDLE_FUEL * shooter.transfer.exhaust_speed / (shooter.transfer.thrust * routes.time)).clamp(max=1)
+
+
+def by_stops(
+    shooter: Shooter, routes: Routes, smoothing: Tensor, stops: list[tuple[Tensor, float]]
+) -> tuple[Routes, Tensor]:
+    """Follow routes to each smoothing [B, 3] in turn, with its first stride, and place their nodes again at each."""
+    result, outcome, rows = routes, 0 * routes.arcs, torch.arange(len(routes), device=shooter.device)
+    for goal, stride in stops:
+        tolerance = 3e-4 if bool((goal[:, 0] == SMOOTH).all()) else ON_PATH
+        plan = Plan(shooter.rough, stride, iterations=round(60 * shooter.hardness**0.5), tolerance=tolerance)
         routes, outcome[rows] = followed(shooter, routes, plan, (smoothing[rows], goal[rows]))
+        if shooter.is_spiral:
+            routes, outcome[rows] = leapt(shooter, routes, outcome[rows], goal[rows])
         result, going, smoothing = result.with_rows(rows, routes), outcome[rows] == Outcome.CONVERGED, goal
         routes, rows = routes[going], rows[going]
         routes = placed(shooter, routes, goal[rows])

@@ -98,6 +98,11 @@ class Shooter:
         blank = torch.zeros(0, dtype=torch.float64, device=self.device)
         return Routes(blank.new_zeros(0, 2, self.parts.size), blank.new_zeros(0, 1), blank, blank.new_zeros(0, 2))
 
+    @property
+    def pointlike(self) -> Self:
+        """The same with bodies that cannot be hit."""
+        return replace(self, transfer=replace(self.transfer, primary_radius=0.0, secondary_radius=0.0))
+
     def smoothing(self, routes: Routes, eps: float = SMOOTH) -> Tensor:
         """The smoothing [B, 3] of the true engine, by default with the eps at which families are traced."""
         return routes.time.new_tensor([[eps, 1.0, 1.0]]).expand(len(routes), 3)
@@ -118,9 +123,8 @@ class Shooter:
     @cached_property
     def paces(self) -> tuple[float, ...]:
         """For each end, the median `growth_rate` along a coast from it: roughly radians for each unit of time."""
-        pointlike = replace(self, transfer=replace(self.transfer, primary_radius=0.0, secondary_radius=0.0))
         times = torch.linspace(0, min(self.transfer.max_shooting_time, _COAST), 48, device=self.device).double()
-        positions = pointlike.fly(self.coasts[:, None], times.expand(2, -1), replace(LONG, tolerance=1e-7)).y
+        positions = self.pointlike.fly(self.coasts[:, None], times.expand(2, -1), replace(LONG, tolerance=1e-7)).y
         return tuple(growth_rate(self.transfer.mu, positions[..., self.parts.position]).median(1).values.tolist())
 
     @property

@@ -31,12 +31,13 @@ class Source:
     branches: int = 0  # how many of the two clouds set out from along known transfers
 
 
+STEERED = Source("steered", is_steered=True)  # changes the energy steadily, as a spiral does
 SOURCES = (
     Source("plain"),
     Source("gentle", scales=(1e-3, 1.0)),  # coasts until instability has grown the costates: cheap, slow transfers
     Source("bold", scales=(0.3, 30.0)),  # nearly always under thrust: fast transfers, and weak engines
     Source("strong", thrust_factors=(2.0, 4.0)),  # reaches paths that the true engine's draws seldom do
-    Source("steered", is_steered=True),  # changes the energy steadily, as a spiral does
+    STEERED,
     Source("one branch", branches=1),
     Source("two branches", branches=2),
     # One kick and a coast. Small kicks trace out an unstable orbit's manifolds, along which the cheapest transfers run.

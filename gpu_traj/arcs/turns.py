@@ -4,11 +4,13 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from gpu_traj.arcs.shooting import LONG, Shooter
 
 _MANY_RADIANS = 100.0  # about sixteen turns
 _STABLE = 0.1  # the most that an error may grow on a tame coast, as an exponent for each radian
+_VECTORS = {2: (0,), 3: (0,), 4: (0, 2), 6: (0, 3), 10: (0, 2, 5, 7), 14: (0, 3, 7, 10)}  # where each starts in a row
 
 
 def is_tame(shooter: Shooter) -> bool:
@@ -22,8 +24,7 @@ def is_tame(shooter: Shooter) -> bool:
     radians = times * times.new_tensor(shooter.paces)
     if not (radians > _MANY_RADIANS).all():
         return False
-    pointlike = replace(shooter, transfer=replace(transfer, primary_radius=0.0, secondary_radius=0.0))
-    stm = pointlike.fly(starts, times, replace(LONG, tolerance=1e-8), stm=True).sensitivity[:, state, state]
+    stm = shooter.pointlike.fly(starts, times, replace(LONG, tolerance=1e-8), stm=True).sensitivity[:, state, state]
     return bool((stm.abs().amax((1, 2)).log() < _STABLE * radians).all())
 
 
@@ -35,6 +36,17 @@ class TightEnd:
     centre: float  # that body's x
     period: float
     speed: float
+
+    def turned(self, vectors: Tensor, angle: Tensor) -> Tensor:
+        """Turn positions, states or whole nodes [..., n] about that body's z axis, by angles [...]."""
+        result, size = vectors.clone(), vectors.shape[-1]
+        result[..., 0] -= self.centre
+        for first in _VECTORS[size]:
+            x, y = result[..., first].clone(), result[..., first + 1].clone()
+            result[..., first] = x * angle.cos() - y * angle.sin()
+            result[..., first + 1] = x * angle.sin() + y * angle.cos()
+        result[..., 0] += self.centre
+        return result
 
 
 def tight_end(shooter: Shooter) -> TightEnd:

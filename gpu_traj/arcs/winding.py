@@ -5,6 +5,7 @@ is flown on past its tight end for one turn, or cut by one, and that end is then
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -13,9 +14,9 @@ from gpu_traj.arcs.following import Outcome, Plan, followed
 from gpu_traj.arcs.placing import clipped, placed
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.shooting import Shooter
-from gpu_traj.arcs.turns import tight_end
+from gpu_traj.arcs.turns import TightEnd, tight_end
 
-_NODES_IN_A_TURN, _LOOKS = 6, 96
+_NODES_IN_A_TURN, _LOOKS, _LOOKS_IN_AN_ARC = 6, 48, 12
 _SOFT = 0.3  # the eps under which the end is drawn back, since a sharp throttle would fold
 _ITERATIONS = 90
 
@@ -36,9 +37,10 @@ def rewound(shooter: Shooter, routes: Routes) -> Routes:
 
 def _neighbours(shooter: Shooter, routes: Routes, smoothing: Tensor) -> Routes:
     """Each route with a turn more, and then each with one fewer. Their tight ends are out of place."""
-    side, period = tight_end(shooter).side, _outermost_turn(shooter, routes, smoothing)
-    cuts = torch.stack([period * (1 - side), period * side], 1)
-    starts = _lengthened(shooter, routes, side, period, smoothing).joined(
+    end = tight_end(shooter)
+    period = _turn_time(shooter, end, routes, smoothing, is_outward=False)
+    cuts = torch.stack([period * (1 - end.side), period * end.side], 1)
+    starts = lengthened(shooter, end, routes, smoothing).joined(
         clipped(shooter, routes, cuts, shooter.rough, smoothing)
     )
     return placed(shooter, starts, smoothing.repeat(2, 1))
@@ -50,26 +52,44 @@ def _converged(shooter: Shooter, routes: Routes, way: tuple[Tensor, Tensor], tim
     return placed(shooter, routes[is_found], way[1][is_found])
 
 
-def _outermost_turn(shooter: Shooter, routes: Routes, smoothing: Tensor) -> Tensor:
-    """Measure the time [B] in which each route makes the turn at its tight end, as seen from the stars."""
-    end = tight_end(shooter)
-    times = torch.linspace(0, 2 * end.period, _LOOKS).to(routes.time).expand(len(routes), -1)
-    absolute = routes.time[:, None] - times if end.side else times
-    position = shooter.states_at(routes, absolute, shooter.rough, smoothing)[..., routes.parts.position]
-    x, y = position[..., 0] - end.centre, position[..., 1]
-    position[..., 0], position[..., 1] = (
-        x * absolute.cos() - y * absolute.sin(),
-        x * absolute.sin() + y * absolute.cos(),
-    )
-    direction = torch.nn.functional.normalize(position, dim=2)
-    chords = direction.diff(dim=1).norm(dim=2)
-    angle = torch.nn.functional.pad((2 * (chords / 2).clamp(max=1).asin()).cumsum(1), (1, 0))
-    after = torch.searchsorted(angle, torch.full_like(angle[:, :1], 2 * math.pi)).clamp(1, _LOOKS - 1)
-    low, high = angle.gather(1, after - 1), angle.gather(1, after)
-    return times.gather(1, after - 1).lerp(times.gather(1, after), (2 * math.pi - low) / (high - low))[:, 0]
+def lengthened(shooter: Shooter, end: TightEnd, routes: Routes, smoothing: Tensor) -> Routes:
+    """Fly each route on past its tight end for one turn, which may dip into the body. That end's phase moves too."""
+    period = _turn_time(shooter.pointlike, end, routes, smoothing, is_outward=True)
+    times = period[:, None] * torch.linspace(0, 1, _NODES_IN_A_TURN + 1)[1:].to(period)
+    start = routes.nodes[:, -end.side, None]
+    beyond = shooter.pointlike.fly(start, times, shooter.rough, smoothing, backward=not end.side).y
+    moves = torch.stack([period * (end.side - 1), period * end.side], 1)
+    return replace(routes.continued(end.side, beyond, period), phases=routes.phases + moves)
 
 
-def _lengthened(shooter: Shooter, routes: Routes, side: int, period: Tensor, smoothing: Tensor) -> Routes:
-    spans = (period / _NODES_IN_A_TURN)[:, None].expand(-1, _NODES_IN_A_TURN)
-    beyond = shooter.fly(routes.nodes[:, -side, None], spans.cumsum(1), shooter.rough, smoothing, backward=not side).y
-    return routes.continued(side, beyond, period)
+def turns_made(shooter: Shooter, end: TightEnd, routes: Routes, smoothing: Tensor) -> Tensor:
+    """Count the turns [B] that each route makes round the body of its tight end."""
+    offsets = routes.spans[..., None] * torch.linspace(0, 1, _LOOKS_IN_AN_ARC).to(routes.time)
+    y = shooter.fly(routes.nodes[:, :-1, None], offsets, shooter.rough, smoothing).y.flatten(1, 2)
+    times = (routes.node_times[:, :-1, None] + offsets).flatten(1)
+    return _swept(end, y[..., routes.parts.position], times)[:, -1] / math.tau
+
+
+def _turn_time(shooter: Shooter, end: TightEnd, routes: Routes, smoothing: Tensor, is_outward: bool) -> Tensor:
+    """Measure the time [B] of the last turn before the tight end, or of the first beyond it.
+
+    A low pass sweeps a wide angle between two looks, so the span that holds the answer is looked through again.
+    """
+    low, high, left = 0 * routes.time, 0 * routes.time + 2 * end.period, 0 * routes.time + math.tau
+    is_backward = bool(end.side) != is_outward
+    for _ in range(2):
+        times = low[:, None].lerp(high[:, None], torch.linspace(0, 1, _LOOKS).to(low))
+        y = shooter.fly(routes.nodes[:, -end.side, None], times, shooter.rough, smoothing, backward=is_backward).y
+        angle = _swept(end, y[..., routes.parts.position], -times if is_backward else times)
+        after = torch.searchsorted(angle, left[:, None].contiguous()).clamp(1, _LOOKS - 1)
+        low, high = times.gather(1, after - 1)[:, 0], times.gather(1, after)[:, 0]
+        left = left - angle.gather(1, after - 1)[:, 0]
+    return (low + high) / 2
+
+
+def _swept(end: TightEnd, position: Tensor, times: Tensor) -> Tensor:
+    """Sum the angle [B, K] through which positions [B, K, 2 or 3] have gone round the body, as seen from the stars."""
+    offset = end.turned(position, times)
+    offset[..., 0] -= end.centre
+    chords = torch.nn.functional.normalize(offset, dim=2).diff(dim=1).norm(dim=2)
+    return torch.nn.functional.pad((2 * (chords / 2).clamp(max=1).asin()).cumsum(1), (1, 0))

@@ -125,7 +125,8 @@ def test_effort_goes_to_the_sources_that_pay():
     rewards, tries = torch.zeros(len(sources.SOURCES)), torch.full((len(sources.SOURCES),), 10.0)
     rewards[2] = 20
     chosen = sources.chosen(rewards, tries, 100, False, False, np.random.default_rng(0))
-    assert chosen.count(2) == pytest.approx(100 * 21 / 25, abs=1)
+    others = sum(not source.branches for source in sources.SOURCES) - 1
+    assert chosen.count(2) == pytest.approx(100 * 21 / (21 + others), abs=1)
     assert not any(sources.SOURCES[index].branches for index in chosen)
 
 

@@ -38,8 +38,8 @@ def test_cut_offs_save_work_and_change_no_decision(sampler):
     [("gauss-newton", False), ("gauss-newton", True), ("rwm", True), ("mala", True), ("hmc", True)],
 )
 def test_chains_chosen_by_name_stay_feasible_adapt_only_in_burn_in_and_record_no_start(sampler, is_tame):
-    start = gpu_traj.correct(titan(), TRANSFERS.repeat(12, 1) + 1e-4 * normals(24, 4)).costates
-    evaluator = evaluator_of(titan())
+    corrected = gpu_traj.correct(titan(), TRANSFERS.repeat(12, 1) + 1e-4 * normals(24, 4))
+    start, evaluator = corrected.costates[corrected.within(1e-9)], evaluator_of(titan())
     chains, generator, scales = (
         Chains(
             evaluator,

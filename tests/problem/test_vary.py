@@ -33,7 +33,7 @@ def test_a_point_is_the_file_with_those_values():
     problem = varied({THRUST: [0.4, 0.9], ISP: [1000, 3000], "search.max_flight_days": [10, 20]})
     typed = merged(HALO, {"spacecraft": {"thrust_n": 0.5}}) | {"search": {"max_flight_days": 12}}
     assert numbers(problem.at({THRUST: 0.5, "MAX_FLIGHT_DAYS": 12})) == numbers(gpu_traj.load(typed).at(0))
-    assert dict(problem.at(0).varied) == {THRUST: 0.823, ISP: 1208.9, "search.max_flight_days": 14.1421}
+    assert dict(problem.at(0).varied) == {THRUST: 0.823, ISP: 1208.9, "search.max_flight_days": 20}
 
 
 def test_keys_may_go_without_quotes_and_stand_only_under_vary(tmp_path):

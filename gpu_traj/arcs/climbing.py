@@ -1,0 +1,202 @@
+"""Long spirals, by a ladder from short ones.
+
+Over tens of turns a rough route cannot be brought to the true thrust. The same transfer with a stronger engine and a
+dozen turns can. Each rung then adds a turn at the tight end, lengthens the flight, and weakens the engine to match.
+The engine is kept nearly saturated, since with thrust to spare the turns slip against each other at almost no cost, and
+Newton's method stalls.
+
+The short flight sets out later, or arrives sooner, and the tight end is turned as far as the frame turns meanwhile.
+So that orbit stays put among the stars, and the far end of the spiral keeps its shape on the whole way.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from gpu_traj.arcs import sources
+from gpu_traj.arcs.families import first_of
+from gpu_traj.arcs.fastest import mean_primer, same_size
+from gpu_traj.arcs.following import ON_PATH, Outcome, Plan, followed
+from gpu_traj.arcs.joining import joined
+from gpu_traj.arcs.leaping import leapt
+from gpu_traj.arcs.meeting import met
+from gpu_traj.arcs.placing import placed
+from gpu_traj.arcs.routes import Routes
+from gpu_traj.arcs.sharpening import by_stops, idle_flow, limited
+from gpu_traj.arcs.shooting import SMOOTH, Shooter
+from gpu_traj.arcs.turns import TightEnd, tight_end, turns
+from gpu_traj.arcs.winding import lengthened, turns_made
+from gpu_traj.batch import Batch
+
+_FEW_TURNS = 18.0  # on the first rung, as `turns` counts them
+_SLACK = 1.8  # the thrust with which short spirals are looked for, over that which matches their flight time
+_MEETINGS, _CLIMBERS = 3, 3
+_SAME = 1e-3  # of the fuel of two short spirals
+_HOPELESS = 1.08  # the estimate of the least time, over the longest; a sharp throttle gains about half of that back
+# The mean of c |lambda_v| on the ladder, and that at which the throttle of eps = 1 begins to saturate.
+_PRIMER, _KNEE = 5.0, 1.3
+_EASINGS, _MOST_WEAKENING = 5, 0.8  # steps that bring a short spiral to that primer, and a bound on each
+_TRIES, _SWERVES = 5, (0.5, 0.06, 0.25)  # at one rung; the most by which they vary its time, thrust and phase
+_GROWING_THRIFT = 0.05  # the impulse that a spiral needs goes as its thrust to about this power
+_DRIFT_COST = 0.04  # a share of the thrust, for each squared radian
+_RUNG = 0.3, 0.01, 45, ON_PATH  # as a `Plan`
+_FROM_THE_TOP = ((0.5, 0.7), (0.25, 0.3), (0.1, 0.0), (SMOOTH, 0.0))  # eps, and the power of the boost that is left
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Turned(Shooter):
+    """The phase of its tight end is how much later than planned the flight is there, even if that is a fixed state."""
+
+    end: TightEnd
+
+    @property
+    def is_turning(self) -> bool:
+        return not self.ends[self.end.side].intervals
+
+    def end_state(self, side: int, phase: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        state, rate, second_rate = super().end_state(side, phase)
+        return self.end.turned(state, -phase) if side == self.end.side and self.is_turning else state, rate, second_rate
+
+
+@dataclass(frozen=True)
+class _Climbers(Batch):
+    boost: Tensor  # on the thrust and the mass flow
+    turns: Tensor
+    tries: Tensor  # at this rung
+
+
+def climbed(shooter: Shooter, appetite: int, generator: Generator, rng: np.random.Generator) -> tuple[Routes, Tensor]:
+    """Find smooth spirals, and their `Outcome`. Those that fail have their flight time, but not quite the thrust."""
+    ladder = _Turned(
+        shooter.transfer, shooter.engine, shooter.device, shooter.tally, shooter.work, end=tight_end(shooter)
+    )
+    routes, boost = _short_spirals(ladder, appetite, generator, rng)
+    if not len(routes):
+        return routes, routes.arcs
+    routes, now = _chosen(ladder, routes, boost, _CLIMBERS * appetite)
+    top, boost = shooter.nothing, boost[:0]
+    while len(now):
+        routes, now, is_up = _rung(ladder, routes, now, rng)
+        top, boost = top.joined(routes[is_up]), torch.cat([boost, now.boost[is_up]])
+        is_hopeful = _least_time(routes, now.boost) < _HOPELESS * shooter.transfer.max_shooting_time
+        going = ~is_up & is_hopeful & (now.tries < _TRIES)
+        routes, now = routes[going].trimmed(), now[going]
+    stops = [(_smoothing(boost**left, eps), 0.3) for eps, left in _FROM_THE_TOP]
+    return by_stops(shooter, top, _smoothing(boost), stops)
+
+
+def _short_spirals(
+    ladder: _Turned, appetite: int, generator: Generator, rng: np.random.Generator
+) -> tuple[Routes, Tensor]:
+    """Find some for the first rung, with the tight end turned any way that suits them. Gives their boosts too."""
+    transfer, shortening, side = ladder.transfer, turns(ladder) / _FEW_TURNS, ladder.end.side
+    strong, starts = replace(ladder, transfer=replace(transfer, thrust=transfer.thrust * shortening * _SLACK)), []
+    for _ in range(_MEETINGS):
+        meeting = sources.meeting_of(sources.STEERED, strong, transfer.max_shooting_time / shortening, appetite, rng)
+        meeting = replace(
+            meeting, thrust_factor=1 / rng.uniform(1, _SLACK), turning=(math.tau * (1 - side), math.tau * side)
+        )
+        starts.append(met(strong, meeting, strong.nothing, generator))
+    routes, converged = joined(strong, starts[0].joined(*starts[1:]))
+    routes, outcome = limited(strong, routes[converged], sharpens=False)
+    routes = routes[outcome == Outcome.CONVERGED]
+    smoothing = _smoothing(torch.full_like(routes.time, shortening * _SLACK))
+    smoothing[:, 2] *= idle_flow(strong, routes)
+    return _strained(ladder, routes, smoothing)
+
+
+def _strained(ladder: _Turned, routes: Routes, smoothing: Tensor) -> tuple[Routes, Tensor]:
+    """Weaken each route's engine until it has little to spare, and give it its full mass flow. Gives the boosts too."""
+    reach = torch.ones_like(routes.time)
+    for _ in range(_EASINGS):
+        weaker = _smoothing(smoothing[:, 1] * _need(ladder, routes) ** reach)
+        found, outcome = by_stops(ladder, routes, smoothing, [(weaker, 0.3)])
+        is_held = outcome == Outcome.CONVERGED
+        routes = routes.with_rows(is_held, placed(ladder, found[is_held], weaker[is_held]))
+        smoothing, reach = torch.where(is_held[:, None], weaker, smoothing), torch.where(is_held, reach, reach / 2)
+    is_ready = smoothing[:, 1] == smoothing[:, 2]
+    return routes[is_ready], smoothing[is_ready, 1]
+
+
+def _chosen(ladder: _Turned, routes: Routes, boost: Tensor, count: int) -> tuple[Routes, _Climbers]:
+    """Choose the short spirals that need least thrust, and have not far to drift."""
+    drift = _drift(ladder.end, routes, _goal(ladder, routes, boost))
+    cost = boost * (1 + _DRIFT_COST * ladder.is_turning * drift.square())
+    rows = first_of((routes.fuel[:, None] / routes.fuel - 1).abs() < _SAME).unique()
+    rows = rows[cost[rows].argsort(stable=True)[:count]]
+    routes, boost = routes[rows].trimmed(), boost[rows]
+    return routes, _Climbers(boost, turns_made(ladder, ladder.end, routes, _smoothing(boost)), 0 * rows)
+
+
+def _rung(
+    ladder: _Turned, routes: Routes, now: _Climbers, rng: np.random.Generator
+) -> tuple[Routes, _Climbers, Tensor]:
+    """Add a turn to each route, and tell which have reached the top.
+
+    One that fails stays where it was, and next tries to get round the fold with another time, thrust and phase.
+    """
+    end, goal = ladder.end, _goal(ladder, routes, now.boost)
+    slower, stronger, later = routes.time.new_tensor(rng.uniform(-1, 1, (len(now), 3)) * _SWERVES).T * (now.tries > 0)
+    rungs = ((goal / routes.time - 1) * now.turns.clamp(min=2) / (1 + slower)).round()
+    time = torch.where(rungs > 1, routes.time + (goal - routes.time) / rungs, goal)
+    boost = now.boost * _need(ladder, routes) * routes.time / time * (1 + stronger.abs())
+    way = _smoothing(now.boost), _smoothing(boost)
+
+    starts = routes.with_rows(rungs > 0, lengthened(ladder, end, routes, way[0])[rungs > 0])
+    if ladder.is_turning:
+        # The first rungs are cheap, so the drift is dealt evenly over the logarithm of the time.
+        left = (goal / time).log() / (goal / routes.time).log() * _drift(end, routes, goal) + later
+        starts = _turned_to(end, starts, torch.where(rungs > 1, (goal - time) * (-1) ** end.side + left, 0.0))
+    found, outcome = followed(ladder, placed(ladder, starts, way[0]), Plan(ladder.rough, *_RUNG), way, time)
+    found, outcome = leapt(ladder, found, outcome, way[1], partial(same_size, ladder))  # no free time lacks thrust
+    is_held = outcome == Outcome.CONVERGED
+    routes = routes.with_rows(is_held, placed(ladder, found[is_held], way[1][is_held]))
+    now = _Climbers(torch.where(is_held, boost, now.boost), now.turns + is_held, (now.tries + 1) * ~is_held)
+    return routes, now, is_held & (rungs <= 1) & (routes.time == _within_limits(ladder, routes.time))
+
+
+def _turned_to(end: TightEnd, routes: Routes, phase: Tensor) -> Routes:
+    """Give the tight end another phase. The nodes turn with it, and the less the farther they are."""
+    delay, share = _wrapped(phase - routes.phases[:, end.side]), routes.node_times / routes.time[:, None]
+    phases = routes.phases.clone()
+    phases[:, end.side] = phase
+    return replace(
+        routes, nodes=end.turned(routes.nodes, -delay[:, None] * (share if end.side else 1 - share)), phases=phases
+    )
+
+
+def _goal(ladder: _Turned, routes: Routes, boost: Tensor) -> Tensor:
+    """Give the flight time at the top: that which the true engine needs, within the limits."""
+    return _within_limits(ladder, _least_time(routes, boost))
+
+
+def _within_limits(ladder: _Turned, time: Tensor) -> Tensor:
+    return time.clamp(ladder.transfer.min_shooting_time, ladder.transfer.max_shooting_time)
+
+
+def _least_time(routes: Routes, boost: Tensor) -> Tensor:
+    return routes.time * boost ** (1 - _GROWING_THRIFT)
+
+
+def _drift(end: TightEnd, routes: Routes, goal: Tensor) -> Tensor:
+    """Work out how much further the tight end is turned than the time still to be gained would undo."""
+    return _wrapped(routes.phases[:, end.side] - (goal - routes.time) * (-1) ** end.side)
+
+
+def _need(ladder: _Turned, routes: Routes) -> Tensor:
+    """Estimate the factor on the thrust that would leave the mean primer at `_PRIMER`."""
+    primer = mean_primer(ladder, routes)
+    ratio = primer / _PRIMER * (_PRIMER**2 + _KNEE**2) ** 0.5 / (primer**2 + _KNEE**2).sqrt()
+    return ratio.clamp(min=_MOST_WEAKENING)
+
+
+def _smoothing(boost: Tensor, eps: float = 1.0) -> Tensor:
+    return torch.stack([torch.full_like(boost, eps), boost, boost], 1)
+
+
+def _wrapped(angle: Tensor) -> Tensor:
+    return (angle + math.pi) % math.tau - math.pi
