@@ -85,6 +85,12 @@ inline void set(Vector<Real, N>& x, int lane, const Vector<double, N>& one) {
   unrolled<N>([&](auto i) { set(x[i], lane, one[i]); });
 }
 
+// Component by component, so that a vector in registers need not pass through memory.
+template <class Real, int N>
+inline void copy(const Vector<Real, N>& from, Vector<Real, N>& to) {
+  unrolled<N>([&](auto i) { to[i] = from[i]; });
+}
+
 template <class Real, int N>
 inline void assign(unsigned lanes, Vector<Real, N>& x, const Vector<Real, N>& value) {
   unrolled<N>([&](auto i) { x[i] = select(lanes, value[i], x[i]); });

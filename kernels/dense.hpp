@@ -18,15 +18,15 @@ class DenseStep {
  public:
   __attribute__((noinline, flatten)) DenseStep(const Job& job, const State<double, D>& y, double h, double thrust) {
     constexpr int kStages = Tableau::dense_stages, kLast = Tableau::stages - 1;
-    State<double, D> point[kStages], k[kStages];
-    Field<double> field[kStages];
-    point[0] = y;
+    State<double, D> k[kStages];
     rates<D>(job, y, thrust, k[0]);
-    run_stages<Tableau, kStages, D>(job, h, thrust, point, k, field);
-    end_ = point[kLast];
+    run_stages<Tableau, kStages, D>(job, y, h, thrust, k, [&](int stage, const auto& point, const auto&) {
+      if (stage == kLast) end_ = point;
+    });
+    finish_point<Tableau, D>(y, h, k, end_);
     for (int i = 0; i < 2 * D; ++i) {
       term_[0][i] = y[i];
-      term_[1][i] = point[kLast][i] - y[i];
+      term_[1][i] = end_[i] - y[i];
       term_[2][i] = h * k[0][i] - term_[1][i];
       term_[3][i] = 2.0 * term_[1][i] - h * (k[0][i] + k[kLast][i]);
     }

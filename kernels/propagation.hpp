@@ -26,7 +26,7 @@ class Propagating {
     for (int i = 0; job_.seeds && i < L::size; ++i) set(column_[0][i], lane, job_.seeds[L::size * now.row[lane] + i]);
   }
 
-  unsigned stepped(const Now& now, unsigned accepted) {
+  unsigned stepped(Now& now, unsigned accepted) {
     if (job_.columns && accepted) now.step.carry(job_, accepted, now.h, now.thrust, column_);
     return 0;
   }

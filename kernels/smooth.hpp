@@ -76,17 +76,23 @@ struct SmoothStep {
     set(engine.flow, lane, one.flow);
     engine.c_squared = one.c_squared;
     engine.direction = one.direction;
-    Field<double> first_field;
     Throttle<double, D> first_throttle;
-    smooth_rates(job, one, y, first_field, first_throttle, f);
+    smooth_rates(job, one, y, field_at<D>(job, y), first_throttle, f);
     return 0.0;
   }
 
-  __attribute__((noinline)) void take(const Job& job, Real h, Real) {
-    unrolled<Tableau::stages, 1>([&](auto stage) {
-      constexpr int s = decltype(stage)::value;
-      advance<s>(point[0], h, k, point[s]);
-      smooth_rates(job, engine, point[s], field[s], throttle[s], k[s]);
+  __attribute__((noinline, flatten)) void take(const Job& job, Real h, Real) {
+    const int first_kept = job.columns ? 1 : kLast;
+    for_stages<Real, 1, Tableau::stages>([&](auto stage) {
+      State<Real, D> at, f;
+      stage_point<Tableau, kAll>(stage, point[0], h, k, at);
+      const Field<Real> there = field_at<D>(job, at);
+      if (stage >= first_kept) {
+        copy(at, point[stage]);
+        field[stage] = there;
+      }
+      smooth_rates(job, engine, at, there, throttle[stage], f);
+      copy(f, k[stage]);
     });
   }
 
@@ -104,18 +110,19 @@ struct SmoothStep {
     return larger(change, local_error_squared<Tableau, kAll>(point[kLast], k, h, tolerance));
   }
 
-  __attribute__((noinline)) void carry(const Job& job, unsigned lanes, Real h, Real, State<Real, D>* columns) const {
+  __attribute__((noinline, flatten)) void carry(const Job& job, unsigned lanes, Real h, Real, State<Real, D>* columns) {
     Jacobian<Real, D> A[kLast];
-    const Field<Real> first_field = field_at<D>(job, point[0]);
-    Throttle<Real, D> first_throttle;
-    first_throttle.evaluate(engine, point[0], first_field);
-    for (int s = 0; s < kLast; ++s) A[s].evaluate(point[s], s ? field[s] : first_field, Real{});
+    field[0] = field_at<D>(job, point[0]);
+    throttle[0].evaluate(engine, point[0], field[0]);
+    for (int s = 0; s < kLast; ++s) A[s].evaluate(point[s], field[s], Real{});
     for (int c = 0; c < job.columns; ++c) {
-      State<Real, D> slope[kLast], at = columns[c];
-      unrolled<kLast>([&](auto stage) {
-        constexpr int s = decltype(stage)::value;
-        vary(A[s], s ? throttle[s] : first_throttle, point[s], at, slope[s]);
-        advance<s + 1>(columns[c], h, slope, at);
+      State<Real, D> slope[kLast], at, f;
+      copy(columns[c], at);
+      for_stages<Real, 1, Tableau::stages>([&](auto stage) {
+        A[stage - 1].template apply<false>(at, f);
+        throttle[stage - 1].add_change(engine, point[stage - 1], at, f);
+        copy(f, slope[stage - 1]);
+        stage_point<Tableau, kAll>(stage, columns[c], h, slope, at);
       });
       assign(lanes, columns[c], at);
     }
@@ -123,34 +130,12 @@ struct SmoothStep {
 
  private:
   template <class Number>
-  __attribute__((noinline, flatten)) static void smooth_rates(const Job& job, const Smoothing<Number>& engine,
-                                                              const State<Number, D>& y, Field<Number>& field,
-                                                              Throttle<Number, D>& throttle, State<Number, D>& out) {
-    State<Number, D> f;
-    field = field_at<D>(job, y);
+  static void smooth_rates(const Job& job, const Smoothing<Number>& engine, const State<Number, D>& y,
+                           const Field<Number>& field, Throttle<Number, D>& throttle, State<Number, D>& f) {
     linear_rates<D>(job, y, Number{}, f);
     field_rates<D>(job, y, field, Number{}, f);
     throttle.evaluate(engine, y, field);
     throttle.add_rates(engine, y, f);
-    unrolled<L::size>([&](auto i) { out[i] = f[i]; });
-  }
-
-  __attribute__((noinline, flatten)) void vary(const Jacobian<Real, D>& A, const Throttle<Real, D>& here,
-                                               const State<Real, D>& y, const State<Real, D>& d,
-                                               State<Real, D>& out) const {
-    State<Real, D> f;
-    A.template apply<false>(d, f);
-    here.add_change(engine, y, d, f);
-    unrolled<L::size>([&](auto i) { out[i] = f[i]; });
-  }
-
-  // The point of stage Row.
-  template <int Row>
-  __attribute__((noinline, flatten)) static void advance(const State<Real, D>& start, Real h,
-                                                         const State<Real, D>* slopes, State<Real, D>& end) {
-    State<Real, D> sum;
-    combine<Tableau, kStage, Row, Row, kAll>(slopes, sum);
-    unrolled<L::size>([&](auto i) { end[i] = start[i] + h * sum[i]; });
   }
 };
 

@@ -24,11 +24,30 @@ constexpr double weight(int row, int j) {
   if constexpr (Kind == kDense) return Tableau::dense[row][j];
 }
 
+// For each stage: its share of the step, and the first stage after stage 0 that it weighs.
 template <class Tableau>
-constexpr double stage_time(int row) {
-  double sum = 0.0;
-  for (int j = 0; j < row; ++j) sum += Tableau::a[row][j];
-  return sum;
+struct Rows {
+  double time[Tableau::dense_stages] = {};
+  int second[Tableau::dense_stages] = {};
+
+  constexpr Rows() {
+    for (int row = 0; row < Tableau::dense_stages; ++row) {
+      for (int j = 0; j < row; ++j) time[row] += Tableau::a[row][j];
+      for (second[row] = 1; second[row] < row && Tableau::a[row][second[row]] == 0.0;) ++second[row];
+    }
+    time[Tableau::stages - 1] = 1.0;
+  }
+};
+
+// Calls body(stage) for the stages from First to Count - 1. For SIMD it is a loop, since a CPU decodes a whole step's
+// instructions more slowly than it runs them. For one trajectory it is unrolled, so that a GPU can keep to registers.
+template <class Real, int First, int Count, class Body>
+inline void for_stages(Body&& body) {
+  if constexpr (kLanes<Real> == 1) {
+    unrolled<Count, First>(body);
+  } else {
+    for (int stage = First; stage < Count; ++stage) body(stage);
+  }
 }
 
 template <unsigned Components, int N, class Body>
@@ -52,44 +71,63 @@ inline void combine(const Vector<Real, N>* k, Vector<Real, N>& sum) {
   });
 }
 
-// A stage's point is built in two halves. The mass is linear in time, and no rate depends on
-// lambda_m, so only the step's end needs it.
-template <class Tableau, int Row, int D, class Real>
-inline void stage_positions(const State<Real, D>& y, Real h, const State<Real, D>* k, State<Real, D>& point) {
-  using L = Layout<D>;
-  constexpr double fraction = Row == Tableau::stages - 1 ? 1.0 : stage_time<Tableau>(Row);
-  State<Real, D> sum;
-  combine<Tableau, kStage, Row, Row, L::positions>(k, sum);
-  for_components<L::positions, L::size>([&](auto i) { point[i] = y[i] + h * sum[i]; });
-  point[L::m] = y[L::m] + fraction * (h * k[0][L::m]);
+// Some components of a stage's point. Returns the stage's share of the step.
+template <class Tableau, unsigned Components, int Row, class Real, int N>
+inline double stage_point(Index<Row>, const Vector<Real, N>& y, Real h, const Vector<Real, N>* k,
+                          Vector<Real, N>& point) {
+  Vector<Real, N> sum;
+  combine<Tableau, kStage, Row, Row, Components>(k, sum);
+  for_components<Components, N>([&](auto i) { point[i] = y[i] + h * sum[i]; });
+  constexpr double share = Rows<Tableau>().time[Row];
+  return share;
 }
 
-template <class Tableau, int Row, int D, class Real>
-inline void stage_velocities(const State<Real, D>& y, Real h, const State<Real, D>* k, State<Real, D>& point) {
+#ifndef __CUDACC__
+template <class Tableau, unsigned Components, class Real, int N>
+inline double stage_point(int row, const Vector<Real, N>& y, Real h, const Vector<Real, N>* k, Vector<Real, N>& point) {
+  static constexpr Rows<Tableau> kRows;
+  Vector<Real, N> sum;
+  const double* weights = Tableau::a[row];
+  for_components<Components, N>([&](auto i) { sum[i] = weights[0] * k[0][i]; });
+  for (int j = kRows.second[row]; j < row; ++j) {
+    for_components<Components, N>([&](auto i) { sum[i] += weights[j] * k[j][i]; });
+  }
+  for_components<Components, N>([&](auto i) { point[i] = y[i] + h * sum[i]; });
+  return kRows.time[row];
+}
+#endif
+
+// The same under bang-bang thrust, where the mass is linear in time. No rate depends on lambda_m, which is left out.
+template <class Tableau, int D, class Stage, class Real>
+inline void bang_bang_point(Stage stage, const State<Real, D>& y, Real h, const State<Real, D>* k,
+                            State<Real, D>& point) {
   using L = Layout<D>;
-  constexpr unsigned kWanted = L::velocities | (Row == Tableau::stages - 1 ? L::mass_costate : 0);
-  State<Real, D> sum;
-  combine<Tableau, kStage, Row, Row, kWanted>(k, sum);
-  for_components<kWanted, L::size>([&](auto i) { point[i] = y[i] + h * sum[i]; });
+  const double share = stage_point<Tableau, L::positions | L::velocities>(stage, y, h, k, point);
+  point[L::m] = y[L::m] + share * (h * k[0][L::m]);
 }
 
-// Stages 1 to Count - 1 from point[0] and k[0]. A stage's field needs nothing from the field before
-// it, so it is started one stage early and its square roots overlap with other work.
-template <class Tableau, int Count, int D, class Real>
-inline void run_stages(const Job& shared, Real h, Real thrust, State<Real, D>* point, State<Real, D>* k,
-                       Field<Real>* field) {
+// Adds lambda_m to the point of the step's end.
+template <class Tableau, int D, class Real>
+inline void finish_point(const State<Real, D>& y, Real h, const State<Real, D>* k, State<Real, D>& end) {
+  stage_point<Tableau, Layout<D>::mass_costate>(Index<Tableau::stages - 1>{}, y, h, k, end);
+}
+
+// The rates k of stages 1 to Count - 1, from y and k[0]. It calls keep(stage, point, field) for each.
+template <class Tableau, int Count, int D, class Real, class Keep>
+inline void run_stages(const Job& shared, const State<Real, D>& y, Real h, Real thrust, State<Real, D>* k, Keep keep) {
   Job job;  // a private copy of what the rates read, which the stores below cannot alias
   job.mu = shared.mu;
   job.exhaust_speed = shared.exhaust_speed;
-  unrolled<Count, 1>([&](auto stage) {
-    constexpr int s = decltype(stage)::value;
-    stage_positions<Tableau, s, D>(point[0], h, k, point[s]);
-    field[s] = field_at<D>(job, point[s]);
-    if constexpr (s > 1) field_rates<D>(job, point[s - 1], field[s - 1], thrust, k[s - 1]);
-    stage_velocities<Tableau, s, D>(point[0], h, k, point[s]);
-    linear_rates<D>(job, point[s], thrust, k[s]);
+  for_stages<Real, 1, Count>([&](auto stage) {
+    State<Real, D> point, f;
+    bang_bang_point<Tableau, D>(stage, y, h, k, point);
+    point[Layout<D>::lm] = Real{};
+    const Field<Real> field = field_at<D>(job, point);
+    keep(stage, point, field);
+    linear_rates<D>(job, point, thrust, f);
+    field_rates<D>(job, point, field, thrust, f);
+    copy(f, k[stage]);
   });
-  field_rates<D>(job, point[Count - 1], field[Count - 1], thrust, k[Count - 1]);
 }
 
 // The squared local error of some components, in units of the tolerance; at most one for an acceptable step.
@@ -126,7 +164,14 @@ struct Step {
 
   // Never inlined, so that propagation and screening run the very same arithmetic.
   __attribute__((noinline, flatten)) void take(const Job& job, Real h, Real thrust) {
-    run_stages<Tableau, Tableau::stages, D>(job, h, thrust, point, k, field);
+    // Only `carry` needs the points between, and storing them crowds the rates out of the nearest cache.
+    const int first_kept = job.columns ? 1 : kLast;
+    run_stages<Tableau, Tableau::stages, D>(job, point[0], h, thrust, k, [&](int s, const auto& at, const auto& there) {
+      if (s < first_kept) return;
+      copy(at, point[s]);
+      field[s] = there;
+    });
+    finish_point<Tableau, D>(point[0], h, k, point[kLast]);
   }
 
   __attribute__((noinline, flatten)) Real error_squared(Real h, double tolerance) const {
@@ -141,13 +186,14 @@ struct Step {
     A[0].evaluate(point[0], field_at<D>(job, point[0]), thrust);
     for (int s = 1; s < kLast; ++s) A[s].evaluate(point[s], field[s], thrust);
     for (int c = 0; c < job.columns; ++c) {
-      State<Real, D> slope[kLast], at = columns[c];
-      unrolled<kLast>([&](auto stage) {
-        constexpr int s = decltype(stage)::value;
-        A[s].apply(at, slope[s]);
-        stage_positions<Tableau, s + 1, D>(columns[c], h, slope, at);
-        stage_velocities<Tableau, s + 1, D>(columns[c], h, slope, at);
+      State<Real, D> slope[kLast], at, f;
+      copy(columns[c], at);
+      for_stages<Real, 1, Tableau::stages>([&](auto stage) {
+        A[stage - 1].apply(at, f);
+        copy(f, slope[stage - 1]);
+        bang_bang_point<Tableau, D>(stage, columns[c], h, slope, at);
       });
+      finish_point<Tableau, D>(columns[c], h, slope, at);
       assign(lanes, columns[c], at);
     }
   }

@@ -30,7 +30,7 @@ _MOST_DUTY = 1.6  # of the estimate; no route that needs more than this share of
 _RETIMED, _RETIMINGS, _RETIMING = 3, 4, 0.12  # routes, the new flight times for each, and their relative spread
 _ROOM_TO_LINGER, _CHANCE = 0.85, 0.3  # a parent's share of the new time, and the spread on its log fuel in ranking
 _REWOUND, _MOST_REWINDINGS, _WORTH_REWINDING = 3, 12, 2e-3  # spirals at once, passes, and fuel above the front
-_LADDER_FROM, _ONLY_LADDER_FROM = 24, 55  # turns of a spiral, as `turns` counts them
+_LADDER_FROM, _ONLY_LADDER_FROM = 24, 55  # a spiral's `turns`; between them it is tried where meetings fail
 _STILL_THERE = (0.02, 0.2)  # how near to its end a transfer may be cut
 _TRIES = 2  # at limiting one route
 # Where meetings start: below the fastest transfer known. If none is, at a share of the longest flight, which is
@@ -65,8 +65,9 @@ class Search:
     def round(self, generator: Generator) -> bool:
         """Search once more, and tell whether a new family turned up near the front."""
         rng, count = sources.dice(generator), turns(self.shooter) * self.shooter.is_spiral
-        is_news = count > _LADDER_FROM and self._climb(generator, rng)
-        is_news |= count < _ONLY_LADDER_FROM and self._meet(generator, rng)
+        is_news = count < _ONLY_LADDER_FROM and self._meet(generator, rng)
+        if count >= _ONLY_LADDER_FROM or (count > _LADDER_FROM and not len(self.families.routes)):
+            is_news |= self._climb(generator, rng)
         return self._rewind() | is_news
 
     def _climb(self, generator: Generator, rng: np.random.Generator) -> bool:

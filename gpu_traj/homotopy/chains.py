@@ -35,7 +35,7 @@ Positive = Annotated[float, Field(gt=0)]
 class FinalSettings(Section):
     """The small-step run that follows the last stage. What is left out stays as in the stages."""
 
-    iterations: Count = 160
+    iterations: Count = 170
     burn_in: Count = 10
     beta: Positive | None = None
     sigma: Positive | None = None

@@ -24,6 +24,7 @@ from gpu_traj.scoring.solutions import Solutions
 from gpu_traj.scoring.transfers import Transfers
 from gpu_traj.search.cold_start import ColdStart
 from gpu_traj.search.corrector import ARRIVED
+from gpu_traj.search.population import front_of
 from gpu_traj.search.refinement import Refinement
 
 _LATER_EFFORT = 0.2  # of the effort at each stage after the first, since most families arrive from its neighbours
@@ -92,13 +93,13 @@ class Atlas:
         refinement = Refinement(context.evaluator(alpha), tried[tried.within(ARRIVED)], few, rounds)
         self.trace_from(alpha, context.checkpoints.run(task_name(alpha, "refine"), refinement).archive)
 
-    def trace_from(self, alpha: float, known: Solutions) -> None:
+    def trace_from(self, alpha: float, known: Solutions, name: str = "spread") -> None:
         """Finds the front of a tame problem's stage, from transfers that are known there."""
         is_dense = self.context.box(alpha) and self.context.settings.solve.effort >= 1
         shooter, cells = replace(self.shooter(alpha), is_tame=True), _CELLS if is_dense else 0
         known = in_plane(known) if shooter.transfer.planar else known
         tensors = self.context.checkpoints.once(
-            task_name(alpha, "spread"), lambda rng: tame_answer(shooter, known, cells, rng).tensors()
+            task_name(alpha, name), lambda rng: tame_answer(shooter, known, cells, rng).tensors()
         )
         self.answers[alpha] = Answer.of(tensors)
 
@@ -149,16 +150,20 @@ class Atlas:
 
     def learn(self, alpha: float, front: Solutions) -> None:
         """Takes up those of the chains' best transfers that beat the traced front."""
-        if alpha not in self.solvers:
+        if alpha not in self.answers:
             return
         routes = self.answers[alpha].routes
         better = front[
             1 - front.mass < (1 - _BEATEN) * least_fuel_within(routes.time, routes.fuel, front.shooting_time)
         ]
-        if len(better):
+        if not len(better):
+            return
+        if alpha in self.solvers:
             self._adopt(alpha, better, "take up the chains' best")
             self._answer(alpha, "exact front again")
-            self._improved.add(alpha)
+        else:
+            self.trace_from(alpha, front_of(front.joined(self.one_piece(alpha))), "spread again")
+        self._improved.add(alpha)
 
     def _shots(self, alpha: float) -> ColdStart:
         context, settings = self.context, self.context.settings.search

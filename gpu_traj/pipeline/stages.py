@@ -26,12 +26,15 @@ from gpu_traj.search.population import archived, best_in_bins, distinct, drawn_e
 
 log = logging.getLogger(__name__)
 
+_ENOUGH_SEEDS = 200  # converged chains, that a front can be traced from with no help from the last one
+
 
 @dataclass
 class Homotopy:
     context: Context
     stages: list[Stage]
     atlas: Atlas
+    traces: bool = False  # whether the front of each stage is traced before its chains set out
     baseline: CostateModel | None = None
     baseline_data: Solutions | None = None
     spread: Tensor | None = None  # of the chains' first positions, which scales the paper's samplers
@@ -61,7 +64,7 @@ class Homotopy:
         )
 
         found = self._weighted(alpha, found)
-        archive = self._refined(alpha, found, settings.refine.rounds, "refine")
+        archive = self._traced(alpha, self._refined(alpha, found, settings.refine.rounds, "refine"))
         self.baseline_data = data = found.joined(archive) if settings.refine.rounds else found
         if settings.baseline.steps:
             self.baseline = baseline_model(self.context, data)
@@ -74,7 +77,7 @@ class Homotopy:
         is_corrected, evaluator = settings.homotopy.correct, context.evaluator(alpha)
         chains = tasks.carried(context, self._kept(before), before.alpha, alpha, is_corrected, "carry chains")
         front = evaluator.rescored(self.atlas.one_piece(alpha))
-        if not len(front):
+        if not len(front) and not (self.traces and int(chains.within(ARRIVED).sum()) >= _ENOUGH_SEEDS):
             front = tasks.carried_front(context, before.archive, before.alpha, alpha, "carry front")
         archive = chains[chains.within(ARRIVED)].joined(front)
 
@@ -89,7 +92,7 @@ class Homotopy:
             raise nothing_found(evaluator, chains, are_users=False)
         if context.problem.varied and len(archive):
             archive = self._weighted(alpha, archive)
-        archive = self._refined(alpha, archive, settings.refine.rounds, "refine")
+        archive = self._refined(alpha, self._traced(alpha, archive), settings.refine.rounds, "refine")
         self._settle(alpha, chains, len(chains), chains, archive)
 
     def _weighted(self, alpha: float, found: Solutions) -> Solutions:
@@ -127,6 +130,12 @@ class Homotopy:
             return False
         self.stages.append(Stage.empty(alpha, self.context.nothing))
         return True
+
+    def _traced(self, alpha: float, archive: Solutions) -> Solutions:
+        if not self.traces or not len(archive):
+            return archive
+        self.atlas.trace_from(alpha, front_of(archive))
+        return archive.joined(self.context.evaluator(alpha).rescored(self.atlas.one_piece(alpha)))
 
     def _refined(self, alpha: float, archive: Solutions, rounds: int, name: str) -> Solutions:
         """Random refinement is for a stage that tracing has given nothing that flies in one piece."""

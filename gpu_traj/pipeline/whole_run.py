@@ -90,7 +90,7 @@ class WholeRun:
         return bool(self.has_arcs and self.context.settings.refine.rounds and self.context.settings.solve.effort)
 
     def _charted(self) -> Atlas:
-        """The traced fronts. Those of a tame problem are left until the chains and refinement have done their part."""
+        """Trace the fronts. Those of a tame problem are left for the homotopy, which brings their seeds."""
         context, atlas = self.context, Atlas(self.context)
         if self._traces and atlas.is_within_reach and not atlas.is_tame:
             known = None if self.own_costates is None else tasks.from_own_costates(context, self.own_costates)
@@ -111,7 +111,10 @@ class WholeRun:
 
     def _homotopy(self) -> tuple[Homotopy, str | None]:
         """The stages that could be reached, and if that is not all of them, why."""
-        context, homotopy = self.context, Homotopy(self.context, [], self._atlas)
+        context = self.context
+        # Tracing every stage of a slow spiral would double a quick run.
+        is_thorough = bool(context.problem.varied) or context.settings.solve.effort >= 1
+        homotopy = Homotopy(context, [], self._atlas, self._traces and is_thorough and self._atlas.is_tame)
         with context.checkpoints.monitor.progress("stages", len(context.alphas)) as show:
             if self.parent:
                 homotopy.stages.append(self._inherited_stage(self.parent))
@@ -170,12 +173,7 @@ class WholeRun:
         front = context.checkpoints.solutions(
             task_name(alpha, "confirm"), lambda _: confirmed_front(context.evaluator(alpha), archive)
         )
-        # Tracing every stage of a slow spiral would double a quick run.
-        if (
-            self._traces
-            and self._atlas.is_tame
-            and (not later or context.problem.varied or context.settings.solve.effort >= 1)
-        ):
+        if self._traces and self._atlas.is_tame and not later and alpha not in self._atlas.answers:
             self._atlas.trace_from(alpha, front)
         self._atlas.learn(alpha, front)
         front = front_of(front.joined(self._atlas.one_piece(alpha)))
