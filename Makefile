@@ -61,7 +61,7 @@ sanitize: $(VENV)/installed-test
 peak:
 	mkdir -p build
 	$(CXX) -std=c++17 -O2 -march=native -fno-math-errno -fschedule-insns -fsched-pressure -Ikernels scripts/peak.cpp -o build/peak
-	build/peak $$(objdump -dC build/peak | awk '/^[0-9a-f]+ </ { on = /Dop853.*::take/ } \
+	build/peak $$(objdump -dC build/peak | awk '/^[0-9a-f]+ </ { on = /written_out/ } \
 	  on && /\tv(fn?m(add|sub)|add|sub|mul|div|sqrt|rsqrt)[0-9]*pd/ { n++ } END { print n }')
 
 $(VENV)/installed: $(SOURCES) | $(BIN)/python

@@ -1,5 +1,5 @@
 // How near the planar DOP853 step comes to this core's floating-point peak. `make peak` builds it
-// and passes the number of vector arithmetic instructions in the step, which has no branch or loop.
+// and passes the number of vector arithmetic instructions in `written_out`.
 #include <algorithm>
 #include <chrono>
 #include <cstdio>
@@ -27,6 +27,16 @@ __attribute__((noinline, flatten)) Pack independent_fmas(Pack x) {
   for (int n = 0; n < kLength; ++n) unrolled<kChains>([&](auto i) { sum[i] = sum[i] * x + x; });
   unrolled<kChains, 1>([&](auto i) { sum[0] += sum[i]; });
   return sum[0];
+}
+
+// The step's arithmetic with no loop. It is only counted, and never run.
+__attribute__((noinline, flatten)) void written_out(const Job& job, const State<Pack, 2>& y, Pack h, Pack thrust,
+                                                    State<Pack, 2>* k) {
+  unrolled<Dop853::stages, 1>([&](auto stage) {
+    State<Pack, 2> point = {};
+    bang_bang_point<Dop853, 2>(stage, y, h, k, point);
+    rates<2>(job, point, thrust, k[stage]);
+  });
 }
 
 int main(int count, char** arguments) {

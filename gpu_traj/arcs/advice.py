@@ -34,9 +34,7 @@ def nothing_found(transfer: Transfer, solver: Solver) -> NothingFoundError:
             f"Try another --seed, or a slightly different flight time. {end}"
         )
     if solver.shooter.is_spiral:
-        end = (
-            f"This is a spiral of up to about {turns(solver.shooter):.0f} turns, and those of over 50 often fail. {end}"
-        )
+        end = f"This is a spiral of up to about {turns(solver.shooter):.0f} turns, and another --seed may do. {end}"
     lightest = max(1 - longest * transfer.thrust / transfer.exhaust_speed, transfer.dry_mass, 1e-3)
     capacity = -transfer.exhaust_speed * transfer.speed_m_s * math.log(lightest)
     needed = float(search.least_delta_v) * transfer.speed_m_s

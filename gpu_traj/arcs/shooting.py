@@ -15,7 +15,6 @@ from torch import Tensor
 from gpu_traj.algebra import TINY, dot
 from gpu_traj.arcs.routes import Move, Parts, Routes
 from gpu_traj.arcs.whole_flights import fly_whole
-from gpu_traj.engine import quintic
 from gpu_traj.engine.contract import Engine, Flown, Integrator, Shooting, Status, narrowed
 from gpu_traj.engine.reversal import fly_backward
 from gpu_traj.engine.target import Target, departure_of, target_of
@@ -181,32 +180,10 @@ class Shooter:
 
     def end_state(self, side: int, phase: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The state of the departure (0) or target (1) at these phases, and its first two derivatives."""
-        orbit, terms = self.ends[side], self._quintics[side]
-        if not orbit.intervals:
-            jet = terms.expand(len(phase), -1, -1)
-        else:
-            time = orbit.wrapped(phase)
-            left = (torch.searchsorted(orbit.times, time) - 1).clamp(0, orbit.intervals - 1)
-            powers = (time - orbit.times[left])[:, None] ** torch.arange(6, device=self.device)
-            jet = (powers[:, None, :, None] * terms[left]).sum(2)
+        orbit = self.ends[side]
+        state, rate, second = orbit.at(phase)
+        jet = narrowed(torch.stack([state + orbit.origin, rate, second], 1), self.parts.mass)
         return jet[:, 0], jet[:, 1], jet[:, 2]
-
-    @cached_property
-    def _quintics(self) -> list[Tensor]:
-        """For each end, the Taylor terms [intervals, 3, 6, d] of its state and two derivatives, or those [3, d]."""
-        tables = []
-        for orbit in self.ends:
-            jets = orbit.jets.clone()
-            jets[:, 0] += orbit.origin
-            jets, h = narrowed(jets, self.parts.mass), orbit.times.diff()[:, None]
-            terms = [
-                term / h**power for power, term in enumerate(quintic.fit(jets[:-1].unbind(1), jets[1:].unbind(1), h))
-            ]
-            orders = [torch.stack(terms, 1)]
-            for _ in range(2):
-                orders.append((orders[-1] * torch.arange(6, device=self.device)[:, None]).roll(-1, 1))
-            tables.append(torch.stack(orders, 1) if orbit.intervals else jets[0])
-        return tables
 
     def linearised(
         self, routes: Routes, integrator: Integrator, smoothing: Tensor | None = None, stm: bool = True

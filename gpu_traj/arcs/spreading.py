@@ -5,6 +5,7 @@ keeps its best transfer, and offers it to the cells nearby, where it descends to
 is the next turn's.
 """
 
+import logging
 import math
 from dataclasses import replace
 
@@ -18,13 +19,16 @@ from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.arcs.tracing import duty
 from gpu_traj.randomness import uniform
 
+log = logging.getLogger(__name__)
+
+_WHOLE = 0.97  # of the longest flight; a front that ends sooner gets a warning
 _CELLS = 240  # enough for straight lines between them to be good to 0.1% of the fuel
 _SKETCH_CELLS, _CROWDING = 64, 1.4  # the second is a power, which crowds them where the front is steep
 _SEEDS, _FAST_SEEDS = 64, 4
 _REACH = 3  # cells
 _EPS = 0.004  # S hardly leaves zero on a slow spiral, so this is smooth enough
 _LEAP = 10  # cells, about a turn
-_ROUNDS, _LEAP_ROUNDS, _LEAPS = 40, 3, 32
+_ROUNDS, _LEAP_ROUNDS, _LEAPS, _EXTENSIONS = 40, 3, 32, 6
 _FIRST_ITERATIONS, _ITERATIONS = 30, 14
 _PROMISE, _GAIN = 1e-4, 2e-6  # shares of a cell's fuel: what an offer must promise, and what it must then save
 # Two neighbours are of two families if their slopes miss the change in fuel by this share of it, or if the arrival
@@ -52,11 +56,15 @@ def spread(shooter: Shooter, seeds: Routes, cells: int, generator: Generator) ->
     # No transfer is faster than the fuel of the fastest so far takes to burn.
     coarse = _Grid(shooter, times(float(routes.time[0] * duty(shooter, routes)[0]), _CELLS), routes, exact=False)
     coarse.spread(routes)
+    coarse.extend(generator)
     for _ in range(_LEAP_ROUNDS):
         coarse.spread(coarse.leap(generator))
     coarse.spread(coarse.fill(coarse.routes))
     routes = coarse.routes if len(coarse.routes) else routes
     ends = _fast_end(shooter, routes)
+    if (last := float(routes.time.max())) < _WHOLE * transfer.max_shooting_time:
+        message = "%s: the front could not be followed past %.4g days. Another seed or a higher effort may go further."
+        log.warning(message, transfer.label, last * transfer.days)
 
     first = float(ends.joined(routes).time.min())
     final = _Grid(shooter, times(first, _CELLS * max(1, math.ceil(cells / _CELLS))), routes, exact=True)
@@ -123,7 +131,9 @@ class _Grid:
         cell = self._fuel.isinf().nonzero()[:, 0]
         if not len(routes):
             return routes
-        nearest = routes[(self._times[cell, None] - routes.time).abs().argmin(1)]
+        distance, row = (self._times[cell, None] - routes.time).abs().min(1)
+        is_near = distance < _LEAP / _CELLS * (self._times[-1] - self._times[0])
+        cell, nearest = cell[is_near], routes[row[is_near]]
         smooth, is_found = descended(self._shooter, nearest, self._times[cell], False, _FIRST_ITERATIONS, _EPS)
         return self._try(smooth[is_found], cell[is_found], _FIRST_ITERATIONS)
 
@@ -151,6 +161,20 @@ class _Grid:
         offset = ((2 * uniform(fuel[cell], generator) - 1) * 2 * _LEAP).round().long()
         source = torch.where(cell + offset < len(fuel), cell + offset, cell - offset).clamp(min=0)
         cell, source = cell[fuel[source].isfinite()], source[fuel[source].isfinite()]
+        return self._try_from(source, cell)
+
+    def extend(self, generator: Generator) -> None:
+        """Get past a fold that the spreading has stopped at, by trying the cells beyond it from the last few turns."""
+        for _ in range(_EXTENSIONS):
+            filled = self._fuel.isfinite().nonzero()[:, 0]
+            if not len(filled) or len(self._times) - filled[-1] <= _REACH:
+                break
+            cell = torch.arange(int(filled[-1]) + 1, len(self._times), device=filled.device)[: 2 * _LEAP]
+            last = filled[-2 * _LEAP :]
+            self.spread(self._try_from(last[(len(last) * uniform(self._times[cell], generator)).long()], cell))
+
+    def _try_from(self, source: Tensor, cell: Tensor) -> Routes:
+        """Try cells from the costates of others, however far away."""
         routes = self._kept[source]
         delay = torch.stack([0 * routes.time, self._times[cell] - routes.time], 1)
         return self._try(replace(routes, time=self._times[cell], phases=routes.phases + delay), cell, _FIRST_ITERATIONS)

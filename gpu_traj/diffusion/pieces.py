@@ -27,6 +27,11 @@ def by_pieces(work: Callable[..., Result], rows: int, *tensors: Tensor) -> list[
     if count <= 1:
         return [work(*tensors)]
     pieces = list(zip(*(tensor.tensor_split(count) for tensor in tensors), strict=True))
+    return each_of(lambda index: work(*pieces[index]), count)
+
+
+def each_of(work: Callable[[int], Result], count: int) -> list[Result]:
+    """Call `work` on each number below `count`, on as many threads as there are."""
     waiting, results, has_gradients = list(range(count)), dict[int, Result](), torch.is_grad_enabled()
 
     def take_pieces() -> None:
@@ -36,7 +41,7 @@ def by_pieces(work: Callable[..., Result], rows: int, *tensors: Tensor) -> list[
                     index = waiting.pop()
                 except IndexError:
                     return
-                results[index] = work(*pieces[index])
+                results[index] = work(index)
 
     with sharing_cores():
         run_together(take_pieces, waiting.clear, min(count, thread_count()), caller_works=True)

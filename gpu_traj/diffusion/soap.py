@@ -3,11 +3,16 @@
 A draw is feasible only if the network is right to a few parts in a thousand. Adam alone creeps at that accuracy.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
+from gpu_traj.diffusion.pieces import each_of
+
 _MOMENTUM, _MEMORY, _FLOOR = 0.95, 0.98, 1e-12
 _TURN_EVERY = 30  # steps between updates of the eigenvectors
+_GROUPS = 2
 
 
 class Soap:
@@ -17,22 +22,29 @@ class Soap:
         self._parameters, self._paces = parameters, paces  # the second are factors on the learning rate
         self.slots = [_new_slots(weights, turns) for weights in parameters]
 
-    @torch.no_grad()
     def step(self, index: int, gradients: list[Tensor], learning_rate: float) -> None:
-        turned = [_turned(slots, gradient, index) for slots, gradient in zip(self.slots, gradients, strict=True)]
-        means, squares = ([slots[name] for slots in self.slots] for name in ("exp_avg", "exp_avg_sq"))
+        """No parameter's move depends on another's, so groups of them are spread over the threads."""
+        groups = _GROUPS if gradients[0].is_cpu else 1
+        each_of(partial(self._step, index, gradients, learning_rate, groups), groups)
+
+    @torch.no_grad()
+    def _step(self, index: int, gradients: list[Tensor], learning_rate: float, groups: int, group: int) -> None:
+        rows = sorted(range(len(gradients)), key=lambda row: gradients[row].numel())[group::groups]
+        slots = [self.slots[row] for row in rows]
+        turned = [_turned(self.slots[row], gradients[row], index) for row in rows]
+        means, squares = ([each[name] for each in slots] for name in ("exp_avg", "exp_avg_sq"))
         torch._foreach_lerp_(means, turned, 1 - _MOMENTUM)
         torch._foreach_mul_(squares, _MEMORY)
         torch._foreach_addcmul_(squares, turned, turned, 1 - _MEMORY)
         spreads = torch._foreach_sqrt(squares)
         torch._foreach_add_(spreads, _FLOOR)
-        moves = [
-            slots["left"] @ move @ slots["right"].T if "left" in slots else move
-            for slots, move in zip(self.slots, torch._foreach_div(means, spreads), strict=True)
-        ]
-        torch._foreach_mul_(moves, self._paces)
         unbiased = (1 - _MEMORY ** (index + 1)) ** 0.5 / (1 - _MOMENTUM ** (index + 1))
-        torch._foreach_add_(self._parameters, moves, alpha=-learning_rate * unbiased)
+        for row, each, move in zip(rows, slots, torch._foreach_div(means, spreads), strict=True):
+            rate = -learning_rate * unbiased * self._paces[row]
+            if "left" in each:
+                self._parameters[row].addmm_(each["left"] @ move, each["right"].T, alpha=rate)
+            else:
+                self._parameters[row].add_(move, alpha=rate)
 
 
 def _new_slots(weights: Tensor, turns: bool) -> dict[str, Tensor]:

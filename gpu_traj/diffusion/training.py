@@ -20,7 +20,7 @@ from gpu_traj.threads import sharing_cores
 
 
 class TrainingSettings(Section):
-    steps: Annotated[int, Field(ge=0, le=MOST_ITERATIONS)] = 600
+    steps: Annotated[int, Field(ge=0, le=MOST_ITERATIONS)] = 300
     batch: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = 512
     learning_rate: Annotated[float, Field(gt=0, le=1)] = 3e-3
     optimiser: Literal["soap", "adam"] = "soap"

@@ -1,7 +1,7 @@
 """The target orbit as a table of nodes, which both engines and the corrector interpolate."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -40,10 +40,21 @@ class Target:
             return state, rate, second
         time = self.wrapped(coast_time).contiguous()
         left = (torch.searchsorted(self.times, time) - 1).clamp(0, self.intervals - 1)
-        h = (self.times[left + 1] - self.times[left])[..., None]
-        terms = quintic.fit(self.jets[left].unbind(-2), self.jets[left + 1].unbind(-2), h)
-        state, rate, second = quintic.jet(terms, (time - self.times[left])[..., None] / h)
-        return state, rate / h, second / h**2
+        offset, (*lower, jet) = (time - self.times[left])[..., None, None], self._terms[left].unbind(-3)
+        for term in reversed(lower):
+            jet = term.addcmul(offset, jet)
+        state, rate, second = jet.unbind(-2)
+        return state, rate, second
+
+    @cached_property
+    def _terms(self) -> Tensor:
+        """The Taylor terms [intervals, 6, 3, 6] of the state and its two derivatives, about each node."""
+        h, powers = self.times.diff()[:, None], torch.arange(6, device=self.times.device)[:, None]
+        terms = torch.stack(quintic.fit(self.jets[:-1].unbind(1), self.jets[1:].unbind(1), h), 1)
+        orders = [terms / h[..., None] ** powers]
+        for _ in range(2):
+            orders.append((orders[-1] * powers).roll(-1, 1))
+        return torch.stack(orders, 2)
 
     def slide(self, miss: Tensor, rate: Tensor, bend: Tensor) -> Tensor:
         """Newton's step [..., 1] in coast time towards the nearest point, damped where it cannot be trusted."""

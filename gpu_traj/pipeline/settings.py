@@ -56,15 +56,15 @@ class ModelSettings(Section):
 
 
 class FinetuneSettings(TrainingSettings):
-    steps: Annotated[int, Field(ge=0, le=MOST_STEPS)] = 6000
+    steps: Annotated[int, Field(ge=0, le=MOST_STEPS)] = 4000
     batch: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = 1024
     learning_rate: Annotated[float, Field(gt=0, le=1)] = 4e-3
     drop: Annotated[float, Field(ge=0, lt=1)] = 0.1
     rewards: Literal["front", "objective", "none"] = "front"
     balance: bool = True  # train most at the alphas where a draw must be most exact
     baseline_data: bool = False
-    between: Annotated[int, Field(ge=0, le=100)] = 6  # alpha values between two stages
-    between_samples: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = 500  # at each of them
+    between: Annotated[int, Field(ge=0, le=100)] = 11  # alpha values between two stages
+    between_samples: Annotated[int, Field(ge=1, le=MOST_CHAINS)] = 250  # at each of them
 
 
 class Settings(Section):
@@ -84,12 +84,13 @@ class Settings(Section):
 QUICK = {
     "checkpoint_seconds": 5.0,
     "solve": {"effort": 0.4},
-    "search": {"rounds": 1},
+    "search": {"rounds": 1, "iterations": 16},
+    "homotopy": {"iterations": 8},
     "sampling": {"chains": 128, "iterations": 8, "burn_in": 3, "final": {"iterations": 30, "burn_in": 5}},
     "refine": {"rounds": 1, "final_rounds": 1, "tries": 96, "bins": 200},
-    "model": {"samples": 48},
-    "baseline": {"steps": 150, "batch": 256},
-    "finetune": {"steps": 600, "batch": 256, "between": 1, "between_samples": 128},
+    "model": {"samples": 32},
+    "baseline": {"steps": 100, "batch": 256},
+    "finetune": {"steps": 400, "batch": 256, "between": 1, "between_samples": 64},
 }
 
 # A folder is resumed under the defaults that it was begun with. These are the first edition's, where they differ.
@@ -98,10 +99,13 @@ _FIRST_DEFAULTS = {
     "sampling": {"iterations": _FIRST_ITERATIONS, "burn_in": 8, "adapt": False, "final": {"iterations": 150}},
     "refine": {"rounds": 3, "final_rounds": 12},
     "baseline": {"steps": 1500, "optimiser": "adam"},
-    "finetune": {"steps": 20_000, "batch": 512, "learning_rate": 3e-3, "optimiser": "adam", "balance": False},
+    "finetune": {"steps": 20_000, "batch": 512, "learning_rate": 3e-3, "optimiser": "adam", "balance": False}
+    | {"between": 6, "between_samples": 500},
 }
 _FIRST_QUICK = {
     "search": {"rounds": 3},
+    "homotopy": {},
+    "model": {"samples": 48},
     "refine": {"rounds": 1, "final_rounds": 3, "tries": 192, "bins": 200},
     "baseline": {"steps": 400, "batch": 256},
     "finetune": {"steps": 2000, "batch": 256, "between": 1, "between_samples": 128},

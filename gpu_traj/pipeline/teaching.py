@@ -62,6 +62,8 @@ def between_stages(context: Context, sources: dict[float, Solutions]) -> dict[fl
 
     shares = sorted(((k + 1) / (settings.between + 1) for k in range(settings.between)), key=lambda x: min(x, 1 - x))
     alphas = [old + share * (new - old) for old, new in pairwise(stages) for share in shares]
+    if shares and settings.balance and len(stages) > 1:  # the outermost gaps have no data beyond them to lean on
+        alphas += [edge + shares[0] / 2 * (inner - edge) for edge, inner in (stages[:2], stages[:-3:-1])]
     if problem.varied:  # as many more of the box's points
         alphas = [float(number) for number in range(len(stages), len(stages) + len(alphas)) if _exists(problem, number)]
     with context.checkpoints.monitor.progress("between the stages", len(alphas)) as show:

@@ -27,6 +27,9 @@ def labelled(axes: Axes, x: str, y: str, title: str = "") -> Axes:
 
 def as_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
+    if layout := figure.get_layout_engine():  # left in place, it would have the figure drawn twice
+        layout.execute(figure)
+        figure.set_layout_engine(None)
     figure.savefig(buffer, format="png", metadata={"Software": None})
     return buffer.getvalue()
 
