@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from support import ARRIVING, evaluator_of, seeded, tensor, titan
 
 import gpu_traj
+from gpu_traj.arcs import climbing, spreading
 from gpu_traj.arcs.following import Outcome
 from gpu_traj.arcs.joining import joined
 from gpu_traj.arcs.lingering import lingered
@@ -35,7 +37,8 @@ def best_of(shooter, meeting):
 def perigees(shooter, routes):
     times = routes.time[:, None] * torch.linspace(0, 1, 3000)
     y = shooter.states_at(routes, times, shooter.rough, shooter.smoothing(routes))
-    rate = ((y[..., :3] + tensor([shooter.transfer.mu, 0, 0])) * y[..., 3:6]).sum(2)
+    position, velocity = y[..., routes.parts.state].chunk(2, 2)
+    rate = (position * velocity).sum(2) + shooter.transfer.mu * velocity[..., 0]
     return ((rate[:, :-1] < 0) & (rate[:, 1:] > 0)).sum(1)
 
 
@@ -49,6 +52,23 @@ def test_a_spiral_gains_and_loses_a_turn():
     assert back.fuel.item() == pytest.approx(first.fuel.item(), rel=1e-4)
     assert fewer.time == first.time
     assert shooter.linearised(fewer, EXACT, shooter.smoothing(fewer), stm=False).gaps[..., :7].abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("is_inward", [False, True])
+def test_a_ladder_ends_on_the_true_ends_with_the_true_engine(is_inward, monkeypatch):
+    monkeypatch.setattr(climbing, "_CLIMBERS", 2)
+    gto = gpu_traj.load(cases()["gto-to-halo-10-n"].problem).at(0)
+    ends = (gto.departure, (0.8234, 0.0, 0.0, 0.0, 0.1263, 0.0))
+    if is_inward:  # the mirror image, flown backward
+        ends = tuple((x, -y, z, -vx, vy, -vz) for x, y, z, vx, vy, vz in reversed(ends))
+    changes = {"thrust": gto.thrust / 4, "min_shooting_time": 0.0, "max_shooting_time": 7.36, "dry_mass": 0.0}
+    shooter = shooter_of("gto-to-halo-10-n", departure=ends[0], target=ends[1], **changes)
+    tries = (climbing.climbed(shooter, 1, seeded(seed), np.random.default_rng(seed)) for seed in range(6))
+    found = next(routes[outcome == 0] for routes, outcome in tries if (outcome == Outcome.CONVERGED).any())
+    here = shooter.linearised(found, EXACT, shooter.smoothing(found), stm=False)
+    assert here.gaps[..., :5].abs().max() < 1e-3
+    assert (found.time <= 7.36).all()
+    assert (perigees(shooter, found) > 12).all()
 
 
 @pytest.mark.parametrize("side", [0, 1])
@@ -75,3 +95,16 @@ def test_a_whole_flight_s_cheap_stm_is_the_full_one_wherever_it_is_used():
     torch.testing.assert_close(cheap.y, true.y, rtol=0, atol=1e-8)
     torch.testing.assert_close(cheap.rate, true.rate, rtol=0, atol=1e-7)
     torch.testing.assert_close(cheap.sensitivity[..., 5:], true.sensitivity[..., 5:], rtol=1e-5, atol=1e-4)
+
+
+def test_a_slow_spiral_s_front_is_followed_past_its_folds_or_there_is_a_warning(monkeypatch, caplog):
+    monkeypatch.setattr(spreading, "_CELLS", 80)
+    monkeypatch.setattr(spreading, "_LEAP_ROUNDS", 0)
+    shooter = Shooter(replace(titan(), max_shooting_time=66.0), FusedEngine(), CPU, is_tame=True)
+    seeds = as_routes(shooter, evaluator_of(titan()).screen(tensor([ARRIVING[0][0]])))
+    assert spreading.spread(shooter, seeds, 0, seeded())[0].time.max() > 65
+    assert not caplog.text
+    monkeypatch.setattr(spreading, "_ROUNDS", 1)
+    monkeypatch.setattr(spreading, "_EXTENSIONS", 0)
+    spreading.spread(shooter, seeds, 0, seeded())
+    assert "could not be followed past" in caplog.text
