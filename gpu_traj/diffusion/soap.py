@@ -24,7 +24,7 @@ class Soap:
 
     def step(self, index: int, gradients: list[Tensor], learning_rate: float) -> None:
         """No parameter's move depends on another's, so groups of them are spread over the threads."""
-        groups = _GROUPS if gradients[0].is_cpu else 1
+        groups = min(_GROUPS, len(gradients)) if gradients[0].is_cpu else 1
         each_of(partial(self._step, index, gradients, learning_rate, groups), groups)
 
     @torch.no_grad()
@@ -67,7 +67,8 @@ def _turned(slots: dict[str, Tensor], gradient: Tensor, index: int) -> Tensor:
         for axis, side in enumerate(("left", "right")):
             stretched = slots[f"{side}_covariance"] @ slots[side] + _FLOOR**2 * slots[side]
             order = (slots[side] * stretched).sum(0).argsort(descending=True, stable=True)
-            slots[side] = torch.linalg.qr(stretched.index_select(1, order)).Q
+            # Laid out by rows, as it comes back from a checkpoint: the rounding of a product depends on that.
+            slots[side] = torch.linalg.qr(stretched.index_select(1, order)).Q.contiguous()
             slots["exp_avg_sq"] = slots["exp_avg_sq"].index_select(axis, order)
         slots["exp_avg"] = slots["left"].T @ mean @ slots["right"]
     return slots["left"].T @ gradient @ slots["right"]

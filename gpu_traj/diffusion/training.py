@@ -90,4 +90,4 @@ class Training:
         self.network.load_state_dict(section(state, "network"))
         self.average.load_state_dict(section(state, "average"))
         for index, slots in enumerate(self._optimiser.slots):  # torch's Adam, which older runs used, began with none
-            slots |= {name: value for name, value in section(state, f"adam.{index}").items() if name in slots}
+            slots |= {name: value.clone() for name, value in section(state, f"adam.{index}").items() if name in slots}

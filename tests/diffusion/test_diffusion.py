@@ -107,7 +107,8 @@ def test_scaling_survives_data_that_are_all_one_point(kind):
 
 
 def test_without_turning_the_optimiser_is_torch_s_adam_and_with_it_solves_a_skewed_problem_sooner():
-    skew, target = normals(8, 8).float() * torch.logspace(0, -2, 8), normals(8, 8, seed=1).float()
+    axes, target = torch.linalg.qr(normals(8, 8)).Q.float(), normals(8, 8, seed=1).float()
+    skew = axes * torch.logspace(0, -2, 8)  # a condition number of 100
 
     def solved(make, steps):
         weights = torch.zeros(8, 8, requires_grad=True)
@@ -127,7 +128,7 @@ def test_without_turning_the_optimiser_is_torch_s_adam_and_with_it_solves_a_skew
 
     torch.testing.assert_close(solved(partial(ours, False), 20), solved(theirs, 20))
     adam, soap = ((solved(partial(ours, turns), 300) - target).norm() for turns in (False, True))
-    assert soap < adam / 3
+    assert soap < adam / 30
 
 
 def test_a_low_temperature_keeps_both_modes_and_draws_into_their_middles(network):

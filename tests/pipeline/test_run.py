@@ -150,9 +150,8 @@ def test_extending_keeps_the_old_stages_and_flies_none_again(tiny_run, tmp_path,
     run = gpu_traj.extend(tiny_run.folder, 1.5, tmp_path, device="cpu")
     assert run.alphas == [0.0, 0.5, 1.0, 1.5]
     assert (tmp_path / "front.csv").read_text().startswith((tiny_run.folder / "front.csv").read_text())
-    assert all(
-        path.name.startswith(("alpha-1.5_", "alpha-1.25_", "finetune")) for path in (tmp_path / "checkpoints").iterdir()
-    )
+    worked_on = {float(path.name.split("_")[0][6:]) for path in (tmp_path / "checkpoints").glob("alpha-*")}
+    assert min(worked_on) > 1 and max(worked_on) == 1.5
     assert run.model.conditions.alphas[[0, -1]].tolist() == [0.0, 1.5]
     oracle.confirm(run.problem.at(1.5), run.front())
     assert before == {path: path.read_bytes() for path in before}
