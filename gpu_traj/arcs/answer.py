@@ -22,7 +22,7 @@ from gpu_traj.arcs.solver import Solver
 from gpu_traj.arcs.spreading import sketched, spread
 from gpu_traj.batch import prefixed, section
 from gpu_traj.problem import Transfer
-from gpu_traj.scoring.solutions import Solutions
+from gpu_traj.scoring.solutions import FEASIBLE, Solutions
 
 log = logging.getLogger(__name__)
 
@@ -69,8 +69,10 @@ def answer_of(solver: Solver, shooter: Shooter, cell: float = math.inf, is_patie
 @torch.inference_mode()
 def tame_answer(shooter: Shooter, known: Solutions, cells: int | None, generator: Generator) -> Answer:
     """The answer to a tame problem, from transfers that single shooting found. With no `cells` it is `sketched`."""
-    seeds = as_routes(shooter, known[known.shooting_time.argsort(stable=True)])
+    known = known[known.shooting_time.argsort(stable=True)]
+    seeds = as_routes(shooter, known)
     routes, family = sketched(shooter, seeds) if cells is None else spread(shooter, seeds, cells, generator)
+    seeds = seeds[known.within(FEASIBLE)]
     # A seed has found the family that is best at its flight time, if it takes hardly more fuel.
     finds = torch.ones_like(family)
     if len(routes) and not shooter.transfer.has_exact_time:

@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 _WHOLE = 0.97  # of the longest flight; a front that ends sooner gets a warning
 _CELLS = 240  # enough for straight lines between them to be good to 0.1% of the fuel
 _SKETCH_CELLS, _CROWDING = 64, 1.4  # the second is a power, which crowds them where the front is steep
+_SKETCH_ITERATIONS, _SKETCH_ROUNDS, _SKETCH_REACH, _SKETCH_PROMISE = 8, 3, 6, 0.02
+_WIDEST_GAP = 0.045  # in a sketch, as a share of the longest flight
 _SEEDS, _FAST_SEEDS = 64, 4
 _REACH = 3  # cells
 _EPS = 0.004  # S hardly leaves zero on a slow spiral, so this is smooth enough
@@ -77,24 +79,27 @@ def spread(shooter: Shooter, seeds: Routes, cells: int, generator: Generator) ->
 def sketched(shooter: Shooter, seeds: Routes) -> tuple[Routes, Tensor]:
     """Do as `spread` does in a fraction of the time, from seeds that are good already and cover the flight times.
 
-    Each descends once, on a coarser grid, so the front may be a few tenths of a percent dearer.
+    Each descends once, on a coarser grid, so the front may be a few tenths of a percent dearer. Seeds may miss the
+    target a little, as the fastest do after any change of the problem: they have no coast left to steer with.
+    A front that would lack its fast end or a long stretch comes back empty.
     """
     transfer = shooter.transfer
     if transfer.has_exact_time or not len(seeds):
         return _each_descended(shooter, seeds)
-    routes, is_found = descended(shooter, seeds, seeds.time, False, _ITERATIONS)
-    first = max(float(seeds.time[0] * duty(shooter, seeds)[0]), transfer.min_shooting_time)
-    shares = torch.linspace(0, 1, _SKETCH_CELLS).to(seeds.time) ** _CROWDING
-    grid = _Grid(
-        shooter,
-        (first + (transfer.max_shooting_time - first) * shares).clamp(max=transfer.max_shooting_time),
-        seeds,
-        exact=True,
-    )
-    grid.offer(grid.offer(routes[is_found]))
-    ends = _fast_end(shooter, grid.routes[:2].joined(seeds[:2]))
-    routes = ends.joined(grid.routes)
-    return routes, _families(shooter, routes)
+    ends = _fast_end(shooter, seeds)
+    first = ends.time[0] if len(ends) else seeds.time[0] * duty(shooter, seeds)[0]
+    first, last = max(float(first), transfer.min_shooting_time), transfer.max_shooting_time
+    if len(ends) or first == transfer.min_shooting_time:
+        shares = torch.linspace(0, 1, _SKETCH_CELLS + 1).to(seeds.time)[len(ends) :] ** _CROWDING
+        grid = _Grid(shooter, (first + (last - first) * shares).clamp(max=last), seeds, True, _SKETCH_REACH)
+        fresh, is_found = descended(shooter, seeds, seeds.time, False, _SKETCH_ITERATIONS)
+        fresh = fresh[is_found]
+        for _ in range(_SKETCH_ROUNDS):
+            fresh, routes = grid.offer(fresh, _SKETCH_PROMISE), ends.joined(grid.routes)
+            gaps = routes.time.diff(prepend=shares.new_tensor([first]), append=shares.new_tensor([last]))
+            if gaps.max() < _WIDEST_GAP * last:
+                return routes, _families(shooter, routes)
+    return seeds[:0], seeds.arcs[:0]
 
 
 def _each_descended(shooter: Shooter, seeds: Routes) -> tuple[Routes, Tensor]:
@@ -112,10 +117,10 @@ def _fast_end(shooter: Shooter, routes: Routes) -> Routes:
 class _Grid:
     """The best transfer so far at each of some flight times."""
 
-    def __init__(self, shooter: Shooter, times: Tensor, like: Routes, exact: bool) -> None:
+    def __init__(self, shooter: Shooter, times: Tensor, like: Routes, exact: bool, reach: int = _REACH) -> None:
         self._shooter, self._times, self._exact = shooter, times, exact
         self._kept, self._fuel = like[torch.zeros_like(times, dtype=torch.int64)], torch.full_like(times, torch.inf)
-        self._reach = max(_REACH, math.ceil(len(times) / _CELLS))
+        self._reach = max(reach, math.ceil(len(times) / _CELLS))
 
     @property
     def routes(self) -> Routes:
@@ -137,14 +142,14 @@ class _Grid:
         smooth, is_found = descended(self._shooter, nearest, self._times[cell], False, _FIRST_ITERATIONS, _EPS)
         return self._try(smooth[is_found], cell[is_found], _FIRST_ITERATIONS)
 
-    def offer(self, routes: Routes) -> Routes:
+    def offer(self, routes: Routes, promise: float = _PROMISE) -> Routes:
         """Offers routes to the cells nearby for which their slope promises a saving. Returns those that were kept."""
         offsets = torch.arange(-self._reach, self._reach + 1, device=self._times.device)
         cell = (torch.bucketize(routes.time, self._times)[:, None] + offsets).flatten().clamp(0, len(self._times) - 1)
         row = torch.arange(len(routes), device=cell.device).repeat_interleave(len(offsets))
         delay = self._times[cell] - routes.time[row]
         hoped = routes.fuel[row] + self._shooter.hamiltonian(routes)[row] * delay
-        is_offered = (1 + _PROMISE) * hoped < self._fuel[cell]
+        is_offered = (1 + promise) * hoped < self._fuel[cell]
         cell, row, delay = cell[is_offered], row[is_offered], delay[is_offered]
         nearest = _best_of_each(cell, delay.abs())
         return self._try(routes[row[nearest]], cell[nearest], _ITERATIONS)

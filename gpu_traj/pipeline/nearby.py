@@ -3,7 +3,7 @@
 Stored fronts come first: they are as quick, reach the fast end, and hold transfers that do not fly in one piece.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -18,15 +18,16 @@ from gpu_traj.engine.phase import costate_width, resized
 from gpu_traj.pipeline.tabulating import routes_of
 from gpu_traj.problem import Transfer
 from gpu_traj.scoring.evaluator import Evaluator
-from gpu_traj.scoring.solutions import Solutions, no_solutions
+from gpu_traj.scoring.solutions import FEASIBLE, Solutions, no_solutions
 from gpu_traj.scoring.transfers import Transfers
 from gpu_traj.search import act
-from gpu_traj.search.corrector import ARRIVED, converge
+from gpu_traj.search.corrector import ARRIVED, converge, correct
 
 _SEEDS = (14, 4)  # from the nearest stage, and from each of the others; every family sends one besides
 _DRAWS, _ITERATIONS = 48, 8  # for a slow spiral, or from the model
+_NEAR_MISS = 3e-3  # from which Newton's method still finds a slow spiral
 _CARRYING = 50  # iterations
-_ENOUGH = 0.6  # of the stored starts must converge, or the model's draws are added
+_LATE = 0.93  # of the longest flight; some start must arrive after that
 
 
 @dataclass(frozen=True)
@@ -44,30 +45,42 @@ class Starts:
 
 @torch.inference_mode()
 def front_near(shooter: Shooter, evaluator: Evaluator, starts: Starts, is_tame: bool, generator: Generator) -> Answer:
-    """Find the exact front, which is empty if every start is lost."""
-    width = costate_width(shooter.transfer)
-
-    def converged(costates: Tensor) -> Solutions:
-        found = converge(evaluator, evaluator.screen(resized(costates, width)), _ITERATIONS)
-        return found[found.within(ARRIVED)]
-
+    """Find the exact front, which is empty if the starts do not lead to one."""
     if is_tame:
-        found = no_solutions(width, shooter.device)
-        for near in starts.stored[:1]:
-            rows = _evenly(near.front.shooting_time, near.front.mass, _DRAWS)
-            found = converged(act.carry(near.front.costates[rows], near.transfer, shooter.transfer))
-        if starts.draw and len(found) < _ENOUGH * _DRAWS:
-            found = found.joined(converged(starts.draw(_DRAWS, generator)))
-        return tame_answer(replace(shooter, is_tame=True), found, None, generator)
-
+        return _slow_spiral(replace(shooter, is_tame=True), evaluator.loosened(), starts, generator)
     solver = Solver(shooter, 0.0, 1)
     seeds = [_seeds(solver.shooter, near, _SEEDS[rank > 0]) for rank, near in enumerate(starts.stored)]
     if seeds:
         solver.search.adopt(settled(solver.shooter, seeds, _CARRYING))
     if starts.draw and not len(solver.search.known):
-        solver.adopt(converged(starts.draw(_DRAWS, generator)))
+        drawn = evaluator.screen(resized(starts.draw(_DRAWS, generator), costate_width(shooter.transfer)))
+        drawn = converge(evaluator, drawn, _ITERATIONS)
+        solver.adopt(drawn[drawn.within(ARRIVED)])
     solver.trace()
     return answer_of(solver, shooter, is_patient=False)
+
+
+def _slow_spiral(shooter: Shooter, evaluator: Evaluator, starts: Starts, generator: Generator) -> Answer:
+    """Add the starts of one stage after another, and at last the model's, until they give a whole front."""
+    transfer, width = shooter.transfer, costate_width(shooter.transfer)
+
+    def sources() -> Iterator[Tensor]:
+        for near in starts.stored:
+            rows = _evenly(near.front.shooting_time, near.front.mass, _DRAWS)
+            yield act.carry(near.front.costates[rows], near.transfer, transfer)
+        if starts.draw:
+            yield starts.draw(_DRAWS, generator)
+
+    arrived = nothing = no_solutions(width, shooter.device)
+    for costates in sources():
+        tried = evaluator.screen(resized(costates, width))
+        tried = arrived.joined(correct(evaluator, tried, iterations=_ITERATIONS, tolerance=FEASIBLE / 4))
+        arrived = tried[tried.within(FEASIBLE)]
+        if (arrived.shooting_time > _LATE * transfer.max_shooting_time).any():
+            answer = tame_answer(shooter, tried[tried.within(_NEAR_MISS)], None, generator)
+            if len(answer.routes):
+                return answer
+    return tame_answer(shooter, nothing, None, generator)
 
 
 def _seeds(shooter: Shooter, near: Neighbour, count: int) -> Shifted:

@@ -41,7 +41,7 @@ def front_into(context: Context, folder: Path, starts: Starts) -> dict[str, Any]
     )
     if atlas.has_transfers(alpha):
         return _written(atlas, folder)
-    log.warning("None of the run's transfers could be carried here, so this front is searched for, as `solve` does.")
+    log.warning("The run's transfers do not lead to a whole front here, so it is searched for, as `solve` does.")
     settings = context.settings.model_copy(update={"solve": SolveSettings()})
     return solve_into(replace(context, settings=settings), folder) | {"searched": True}
 

@@ -19,6 +19,7 @@ from gpu_traj.arcs.shooting import EXACT, Shooter
 from gpu_traj.arcs.winding import rewound
 from gpu_traj.bench.published import cases
 from gpu_traj.engine.fused.engine import FusedEngine
+from gpu_traj.pipeline.nearby import Neighbour, Starts, front_near
 
 CPU = torch.device("cpu")
 
@@ -108,3 +109,25 @@ def test_a_slow_spiral_s_front_is_followed_past_its_folds_or_there_is_a_warning(
     monkeypatch.setattr(spreading, "_EXTENSIONS", 0)
     spreading.spread(shooter, seeds, 0, seeded())
     assert "could not be followed past" in caplog.text
+
+
+def test_a_slow_spiral_s_front_keeps_its_fast_end_when_it_is_carried_or_comes_back_empty(monkeypatch):
+    monkeypatch.setattr(spreading, "_CELLS", 40)
+    monkeypatch.setattr(spreading, "_LEAP_ROUNDS", 0)
+    old = replace(titan(), max_shooting_time=60.0)
+    shooter, transfer = Shooter(old, FusedEngine(), CPU, is_tame=True), replace(old, thrust=0.96 * old.thrust)
+    known = spreading.spread(
+        shooter, as_routes(shooter, evaluator_of(old).screen(tensor([ARRIVING[0][0]]))), 0, seeded()
+    )
+    first = known[0].nodes[:, 0]
+    stored = evaluator_of(old).screen(first[:, shooter.parts.costates] / -first[:, -1:])
+
+    def carried(front):
+        starts = Starts([Neighbour(old, None, front)], None)
+        return front_near(Shooter(transfer, FusedEngine(), CPU), evaluator_of(transfer), starts, True, seeded()).routes
+
+    routes = carried(stored)
+    assert routes.fuel[0].item() == pytest.approx(routes.time[0].item() * transfer.thrust / transfer.exhaust_speed)
+    assert routes.time[0].item() == pytest.approx(known[0].time[0].item() / 0.96, rel=0.01)
+    assert routes.time[-1] > 58
+    assert not len(carried(stored[:3]))
