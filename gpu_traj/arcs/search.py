@@ -139,7 +139,9 @@ class Search:
 
         for side in (0, 1) if len(good) and not shooter.transfer.has_exact_time else ():
             parents = some(good)
-            reach = parents.time.new_tensor(np.exp(rng.uniform(*np.log(_STILL_THERE), len(parents))))
+            reach = parents.time.new_tensor(
+                np.exp(rng.uniform(np.log(_STILL_THERE[0]), np.log(_STILL_THERE[1]), len(parents)))
+            )
             starts.append(hastened(shooter, parents, side, shooter.scale * reach))
             if shooter.ends[side].intervals:
                 parents = some(good[good.time < _ROOM_TO_LINGER * longest])

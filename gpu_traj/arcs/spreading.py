@@ -87,8 +87,8 @@ def sketched(shooter: Shooter, seeds: Routes) -> tuple[Routes, Tensor]:
     if transfer.has_exact_time or not len(seeds):
         return _each_descended(shooter, seeds)
     ends = _fast_end(shooter, seeds)
-    first = ends.time[0] if len(ends) else seeds.time[0] * duty(shooter, seeds)[0]
-    first, last = max(float(first), transfer.min_shooting_time), transfer.max_shooting_time
+    least = ends.time[0] if len(ends) else seeds.time[0] * duty(shooter, seeds)[0]
+    first, last = max(float(least), transfer.min_shooting_time), transfer.max_shooting_time
     if len(ends) or first == transfer.min_shooting_time:
         shares = torch.linspace(0, 1, _SKETCH_CELLS + 1).to(seeds.time)[len(ends) :] ** _CROWDING
         grid = _Grid(shooter, (first + (last - first) * shares).clamp(max=last), seeds, True, _SKETCH_REACH)

@@ -242,7 +242,8 @@ class Run:
                 raise InputError(
                     "values of [vary] go only with solutions from `sample`; for their front, use `front_at`"
                 )
-            alpha, values = NO_POINT, alpha
+            values = alpha
+            alpha = NO_POINT
         choices = sum(choice is not None for choice in (max_days, max_delta_v, row, transfer))
         if choices > 1 or (row is not None and alpha is not None and not in_memory):
             raise InputError("choose a transfer by one of: the most days, the most delta-v, its id, or a row of a file")
