@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from numbers import Real
 from os import PathLike
@@ -23,6 +23,7 @@ from gpu_traj.pipeline.nearby import Neighbour, Starts
 from gpu_traj.pipeline.one_front import front_into, solve_into
 from gpu_traj.pipeline.settings import NO_WINDOW, Layer, listed, load_settings
 from gpu_traj.problem import Problem, Transfer
+from gpu_traj.problem.varying import Values
 from gpu_traj.results.run import Run
 from gpu_traj.threads import sharing_cores
 
@@ -51,9 +52,10 @@ def solve(
     the default is 1. Raises NothingFoundError if there is no transfer. Under torchrun, ranks above 0 return None.
     """
     problem, machine, folder = as_problem(problem), choose_machine(device, engine), _folder(out)
-    problem, alpha = _one_point(problem, alpha or None, at)
+    problem, alpha, values = _one_point(problem, alpha or None, at)
     layers = [*listed(settings), *([] if effort is None else [{"solve": {"effort": effort}}])]
-    return execute(plan_of(problem, alpha, layers, defaults_for(folder, machine.appetite)), folder, seed, machine)
+    plan = plan_of(problem, alpha, layers, defaults_for(folder, machine.appetite))
+    return execute(replace(plan, work=partial(solve_into, at=values)), folder, seed, machine)
 
 
 def plan_of(problem: Problem, alpha: float, layers: list[Layer], defaults: Defaults) -> Plan:
@@ -61,7 +63,7 @@ def plan_of(problem: Problem, alpha: float, layers: list[Layer], defaults: Defau
     resolved, transfer = load_settings(layers, **asdict(defaults)), problem.at(alpha)
     if not resolved.solve.effort:
         raise InputError("the effort should be above 0")
-    check_turns(Shooter(transfer, choose_engine("fused", _CPU), _CPU))
+    _check_turns(transfer)
     origin = {"command": "solve", "alpha": transfer.alpha}
     return Plan(problem, resolved, defaults, [transfer.alpha], costate_width(transfer), origin, solve_into)
 
@@ -74,42 +76,47 @@ def front(
     out: str | PathLike[str] | None,
     seed: int,
     engine: str,
-    only: str | None = None,
+    from_model: bool = False,
 ) -> Run | None:
-    """Do what `Run.front_at` describes. For comparing them, `only` keeps to one kind of start: "model" or "stored"."""
+    """Do what `Run.front_at` describes. To compare the kinds of start, `from_model` leaves out the stored ones."""
     if not (run.has_chains and (run.problem.has_homotopy or run.problem.varied)):
         lack = "has no [end] or [vary]" if run.has_chains else f"was made by `{run.summary['command']}`"
         raise InputError(f"{run.folder} {lack}, so it has only the front that it holds. Use `run` with [end] or [vary]")
     if alpha is None and not at:
         wanted = f"values for {', '.join(run.problem.varied.ranges)}" if run.problem.varied else "an alpha"
         raise InputError(f"say where the front is wanted: give {wanted}")
-    problem, alpha = _one_point(run.problem, alpha, at)
+    problem, alpha, _ = _one_point(run.problem, alpha, at)
     transfer, machine = run.problem.at(at or alpha), choose_machine(str(run.device), engine)
+    _check_turns(transfer)
     run.warn_if_outside(transfer, "the front may be poor; `solve` searches afresh")
 
     settings, origin = load_settings(NO_WINDOW, base=run.settings), {"command": "front", "alpha": alpha}
     origin |= {"parent_sha256": fingerprint(run)} | ({"at": dict(transfer.varied)} if at else {})
-    defaults, work = defaults_for(_folder(out), machine.appetite), partial(_front_into, run, transfer, only)
+    defaults, work = defaults_for(_folder(out), machine.appetite), partial(_front_into, run, transfer, from_model)
     plan = Plan(problem, settings, defaults, [alpha], costate_width(transfer), origin, work, run.kappa1)
     return execute(plan, _folder(out), seed, machine)
 
 
-def _front_into(run: Run, transfer: Transfer, only: str | None, context: Context, folder: Path) -> dict[str, Any]:
+def _front_into(run: Run, transfer: Transfer, from_model: bool, context: Context, folder: Path) -> dict[str, Any]:
     def draw(count: int, generator: torch.Generator) -> torch.Tensor:
         return run.model.draw(transfer, count, generator, place=run.problem.place(transfer))
 
     stages = run.problem.by_nearness(transfer, run.all_transfers.alpha.unique().tolist())
-    nearest = stages[: _NEIGHBOURS if run.problem.varied else 2] if only != "model" else []
+    nearest = [] if from_model else stages[: _NEIGHBOURS if run.problem.varied else 2]
     stored = [Neighbour(run.problem.at(alpha), run.transfers(alpha), run.front(alpha)) for alpha in nearest]
-    return front_into(context, folder, Starts(stored, draw if run.has_model and only != "stored" else None))
+    return front_into(context, folder, Starts(stored, draw if run.has_model else None), transfer.varied)
+
+
+def _check_turns(transfer: Transfer) -> None:
+    check_turns(Shooter(transfer, choose_engine("fused", _CPU), _CPU))
 
 
 def _folder(out: str | PathLike[str] | None) -> Path | None:
     return None if out is None else Path(out)
 
 
-def _one_point(problem: Problem, alpha: float | None, at: Mapping[str, float] | None) -> tuple[Problem, float]:
-    """Give the problem and the alpha that are meant. A point of `[vary]` becomes a problem of its own."""
+def _one_point(problem: Problem, alpha: float | None, at: Mapping[str, float] | None) -> tuple[Problem, float, Values]:
+    """Give the problem, alpha and values that are meant. A point of `[vary]` becomes a problem of its own."""
     if alpha is not None and (not isinstance(alpha, Real) or not math.isfinite(alpha)):
         raise InputError(f"alpha should be a finite number, not {alpha!r}")
     if alpha is not None and problem.varied:
@@ -117,5 +124,5 @@ def _one_point(problem: Problem, alpha: float | None, at: Mapping[str, float] | 
     if alpha and not problem.has_homotopy:
         raise InputError("the problem has no [end], so alpha changes nothing; leave it out")
     if at or problem.varied:
-        return problem.where(problem.values(at or {})), 0.0
-    return problem, float(alpha or 0.0) + 0.0
+        return problem.where(values := problem.values(at or {})), 0.0, values
+    return problem, float(alpha or 0.0) + 0.0, ()

@@ -34,8 +34,8 @@ rows = []
 print("point | solve s | front s, dearer, lacking | the same from the model alone")
 for _ in range(count):
     at = dict(varied.at(rng.random(len(varied.ranges))))
-    found = [timed(partial(solving.front, run, None, at, None, 0, "fused", only)) for only in (None, "model")]
-    seconds, days, fuel = timed(partial(gpu_traj.solve, run.problem.definition.model_dump(exclude_none=True), at=at))
+    found = [timed(partial(solving.front, run, None, at, None, 0, "fused", model)) for model in (False, True)]
+    seconds, days, fuel = timed(partial(gpu_traj.solve, run.problem, at=at))
     grid = np.linspace(days[0], run.problem.at(at).max_shooting_time * run.problem.at(at).days, 1000)
     rows.append([seconds])
     for own_seconds, own_days, own_fuel in found:

@@ -45,5 +45,5 @@ def nothing_found(transfer: Transfer, solver: Solver) -> NothingFoundError:
     )
     return NothingFoundError(
         f"{start} {seen}; full thrust for the {longest * transfer.days:.4g} days allowed gives {capacity:.3g} m/s. "
-        f"Allow a longer flight or more thrust, or search longer with a higher --effort. {end}"
+        f"Allow a longer flight or more thrust, or search longer with a higher effort (`solve --effort`). {end}"
     )

@@ -68,7 +68,7 @@ def answer_of(solver: Solver, shooter: Shooter, cell: float = math.inf, is_patie
 
 @torch.inference_mode()
 def tame_answer(shooter: Shooter, known: Solutions, cells: int | None, generator: Generator) -> Answer:
-    """The answer to a tame problem, from transfers that single shooting found. With no `cells` it is `sketched`."""
+    """Answer a tame problem from single shooting's transfers: by `spread`, or `sketched` if `cells` is None."""
     known = known[known.shooting_time.argsort(stable=True)]
     seeds = as_routes(shooter, known)
     routes, family = sketched(shooter, seeds) if cells is None else spread(shooter, seeds, cells, generator)

@@ -9,8 +9,8 @@ from gpu_traj.arcs.curves import least_fuel_within, margin
 from gpu_traj.arcs.following import Outcome, Plan, followed
 from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Routes
-from gpu_traj.arcs.search import Search
 from gpu_traj.arcs.shooting import SMOOTH, Shooter
+from gpu_traj.arcs.solver import Solver
 from gpu_traj.arcs.tracing import duty
 
 _SPANS = 24  # of flight time, even in its logarithm; each sends its best transfer
@@ -27,9 +27,10 @@ class Shifted:
     smoothing: Tensor  # [B, 3], under which the new engine is the old one
 
 
-def carried(source: Shooter, destination: Shooter, search: Search) -> Routes:
+def carried(source: Solver, destination: Shooter) -> Routes:
     """Find smooth transfers of the new problem, enough to trace its front again from. Lost ones are left out."""
-    return settled(destination, [shifted(source, destination, _ambassadors(search.known), SMOOTH)], _ITERATIONS)
+    routes = _ambassadors(source.search.known).joined(_middles(source))
+    return settled(destination, [shifted(source.shooter, destination, routes, SMOOTH)], _ITERATIONS)
 
 
 def shifted(source: Shooter, destination: Shooter, routes: Routes, eps: float) -> Shifted:
@@ -63,6 +64,7 @@ def settled(shooter: Shooter, parts: list[Shifted], iterations: int) -> Routes:
 
 
 def _ambassadors(known: Routes) -> Routes:
+    """Choose the best transfer of each span of flight time."""
     if not len(known):
         return known
     excess = known.fuel / least_fuel_within(known.time, known.fuel, known.time) - 1
@@ -74,3 +76,16 @@ def _ambassadors(known: Routes) -> Routes:
     span = (logarithm / logarithm.max() * _SPANS).long()
     rows = torch.arange(len(known), device=span.device)
     return known[rows.new_full((_SPANS + 1,), len(known)).scatter_reduce(0, span, rows, "amin")[span].unique()]
+
+
+def _middles(solver: Solver) -> Routes:
+    """Choose one transfer of each family on the front, since a family may hold it for less than a span."""
+    curves, known = solver.search.curves, solver.search.known
+    if not len(curves) or not len(known):
+        return curves.routes[:0]
+    time, family = curves.routes.time, solver.families()[0][curves.curve]
+    is_best = curves.routes.fuel <= least_fuel_within(known.time, known.fuel, time)
+    is_best &= (time >= known.time.min()) & (time <= known.time.max())
+    rows = is_best.nonzero()[:, 0][time[is_best].argsort(stable=True)]
+    middles = [(own := rows[family[rows] == number])[len(own) // 2] for number in family[rows].unique()]
+    return curves.routes[torch.stack(middles) if middles else rows]

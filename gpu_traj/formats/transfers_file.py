@@ -10,6 +10,7 @@ from gpu_traj.formats.solutions_file import read_numbers, write_csv
 from gpu_traj.formats.storage import DamagedError
 from gpu_traj.inputs.costates import COSTATE_NAMES
 from gpu_traj.problem import Problem
+from gpu_traj.problem.varying import Values
 from gpu_traj.scoring.transfers import Transfers
 
 COLUMNS = [field.name for field in fields(Transfers) if not field.name.startswith("node")]
@@ -17,10 +18,12 @@ NODE_COLUMNS = ["transfer", "time", "x", "y", "z", "vx", "vy", "vz", "mass", *CO
 _WHOLE = ("transfer", "family", "arcs", "switches")
 
 
-def write_transfers(folder: Path, transfers: Transfers, problem: Problem) -> None:
+def write_transfers(folder: Path, transfers: Transfers, problem: Problem, at: Values = ()) -> None:
+    """`at` tells the point of a box that a plain problem was made from."""
     columns = {name: getattr(transfers, name).tolist() for name in COLUMNS}
     for place, key in enumerate(problem.definition.vary or ()):
         columns[key] = [problem.at(alpha).varied[place][1] for alpha in columns["alpha"]]
+    columns |= {key: [value] * len(transfers) for key, value in at}
     write_csv(folder / TRANSFERS, list(columns), zip(*columns.values(), strict=True))
     numbers = torch.cat([transfers.node_times[..., None], transfers.nodes], 2).cpu()
     each = zip(transfers.transfer.tolist(), transfers.arcs.tolist(), numbers, strict=True)

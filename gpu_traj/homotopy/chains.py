@@ -57,10 +57,10 @@ class SamplingSettings(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _as_before_adapting(cls, tables: Any) -> Any:
-        """A run that was stored without `adapt` had the paper's forms."""
-        is_old = isinstance(tables, dict) and "sigma" in tables and tables.get("sampler") in _STEP
-        return {"adapt": False} | tables if is_old else tables
+    def _fixed_by_sigma(cls, tables: Any) -> Any:
+        """A script that makes these itself with a `sigma` gets the paper's forms, as a settings file does."""
+        is_fixed = isinstance(tables, dict) and "sigma" in tables and tables.get("sampler") in _STEP
+        return {"adapt": False} | tables if is_fixed else tables
 
     def finally_(self) -> "SamplingSettings":
         return self.model_copy(update=self.final.model_dump(exclude_none=True))

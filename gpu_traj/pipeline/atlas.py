@@ -176,13 +176,13 @@ class Atlas:
 
     def _carry(self, source: float, alpha: float, name: str) -> None:
         old, new = self.solvers[source], self.solvers[alpha]
-        change = _Change(new, lambda: new.search.adopt(carried(old.shooter, new.shooter, old.search)))
+        change = _Change(new, lambda: new.search.adopt(carried(old, new.shooter)))
         self.context.checkpoints.run(task_name(alpha, name), change)
 
     def _carry_stored(self, stored: Transfers, new: Solver) -> None:
         old = Solver(self.shooter(self.context.alphas[0]), 0.0, 1)
         old.adopt_routes(routes_of(old.shooter, stored[stored.alpha == self.context.alphas[0]]))
-        new.search.adopt(carried(old.shooter, new.shooter, old.search))
+        new.search.adopt(carried(old, new.shooter))
 
     def _answer(self, alpha: float, name: str) -> None:
         def work(_: torch.Generator) -> dict[str, Tensor]:

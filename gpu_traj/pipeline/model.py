@@ -107,7 +107,7 @@ class CostateModel:
             raise DamagedError(f"{path} is missing")
         tensors, facts = read_tensors(path, device)
         try:
-            settings = validated(ModelSettings, facts["settings"], path)
+            settings = validated(ModelSettings, {"temperature": 1.0} | facts["settings"], path)  # older files have none
             scaling, conditions = Scaling(**section(tensors, "scaling")), Conditions(**section(tensors, "conditions"))
             network = new_network(settings, len(scaling.root), device, conditions.box.shape[1])
             network.load_state_dict(section(tensors, "network"))

@@ -17,22 +17,23 @@ from gpu_traj.pipeline.context import Context, task_name
 from gpu_traj.pipeline.metrics import describe, describe_transfers, key_figures, summary_of
 from gpu_traj.pipeline.nearby import Starts, front_near
 from gpu_traj.pipeline.tabulating import table_of
+from gpu_traj.problem.varying import Values
 from gpu_traj.scoring.solutions import CONVERGED
 
 log = logging.getLogger(__name__)
 
 
-def solve_into(context: Context, folder: Path) -> dict[str, Any]:
-    """Search for the front, write its data, and return the summary."""
+def solve_into(context: Context, folder: Path, at: Values = ()) -> dict[str, Any]:
+    """Search for the front, write its data, and return the summary. The rows get a column for each key of `at`."""
     atlas, alpha = Atlas(context), context.alphas[0]
     if atlas.is_tame:
         atlas.chart_tame(alpha)
     if not atlas.has_transfers(alpha):  # nor has one that is not tame yet
         atlas.chart()
-    return _written(atlas, folder)
+    return _written(atlas, folder, at)
 
 
-def front_into(context: Context, folder: Path, starts: Starts) -> dict[str, Any]:
+def front_into(context: Context, folder: Path, starts: Starts, at: Values) -> dict[str, Any]:
     """The same from a finished run's transfers and model. Only if those come to nothing is there a search."""
     atlas, alpha = Atlas(context), context.alphas[0]
     work = partial(front_near, atlas.shooter(alpha), context.evaluator(alpha), starts, atlas.is_tame)
@@ -40,20 +41,20 @@ def front_into(context: Context, folder: Path, starts: Starts) -> dict[str, Any]
         context.checkpoints.once(task_name(alpha, "carry front"), lambda rng: work(rng).tensors())
     )
     if atlas.has_transfers(alpha):
-        return _written(atlas, folder)
+        return _written(atlas, folder, at)
     log.warning("The run's transfers do not lead to a whole front here, so it is searched for, as `solve` does.")
     settings = context.settings.model_copy(update={"solve": SolveSettings()})
-    return solve_into(replace(context, settings=settings), folder) | {"searched": True}
+    return solve_into(replace(context, settings=settings), folder, at) | {"searched": True}
 
 
-def _written(atlas: Atlas, folder: Path) -> dict[str, Any]:
+def _written(atlas: Atlas, folder: Path, at: Values) -> dict[str, Any]:
     context, alpha = atlas.context, atlas.context.alphas[0]
     answer, transfer, box = atlas.answers[alpha], context.problem.at(alpha), context.box(alpha)
     if not len(answer.routes):
         raise nothing_found(transfer, atlas.solvers[alpha])
     table, front = table_of(atlas.shooter(alpha), answer), atlas.one_piece(alpha)
-    write_transfers(folder, table, context.problem)
-    write_solutions(folder / FRONT, [(transfer, front)])
+    write_transfers(folder, table, context.problem, at)
+    write_solutions(folder / FRONT, [(replace(transfer, varied=at), front)])
 
     absent = describe(transfer, context.nothing, CONVERGED, None)
     figures: dict[str, Any] = {"alpha": alpha} | dict.fromkeys(

@@ -98,6 +98,7 @@ EDITION, _FIRST_ITERATIONS = 2, 16
 _FIRST_DEFAULTS = {
     "sampling": {"iterations": _FIRST_ITERATIONS, "burn_in": 8, "adapt": False, "final": {"iterations": 150}},
     "refine": {"rounds": 3, "final_rounds": 12},
+    "model": {"temperature": 1.0},
     "baseline": {"steps": 1500, "optimiser": "adam"},
     "finetune": {"steps": 20_000, "batch": 512, "learning_rate": 3e-3, "optimiser": "adam", "balance": False}
     | {"between": 6, "between_samples": 500},

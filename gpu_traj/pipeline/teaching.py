@@ -52,8 +52,8 @@ def between_stages(context: Context, sources: dict[float, Solutions]) -> dict[fl
 
     def carried(alpha: float, generator: Generator) -> Solutions:
         evaluator, enough = context.evaluator(alpha), _WORTH_CARRYING * settings.between_samples
-        usable = [other for other, rows in known.items() if other in stages or len(rows) > enough]
-        source = problem.by_nearness(evaluator.transfer, usable)[0]
+        usable = [other for other, rows in known.items() if len(rows) > (0 if other in stages else enough)]
+        source = problem.by_nearness(evaluator.transfer, usable or stages)[0]
         order = torch.randperm(len(known[source]), generator=generator, device=context.device)
         costates = known[source].costates[order[: settings.between_samples]]
         start = evaluator.loosened().screen(act.carry(costates, problem.at(source), evaluator.transfer))

@@ -80,7 +80,10 @@ class Problem:
         if isinstance(alpha, Mapping):
             values = self.values(alpha)
             return replace(self.where(values).at(0.0), alpha=NO_POINT, varied=values)
-        alpha = float(alpha) + 0.0
+        try:
+            alpha = float(alpha) + 0.0
+        except (TypeError, ValueError):
+            raise InputError(f"alpha should be a number, or a dictionary of values for [vary], not {alpha!r}") from None
         if not math.isfinite(alpha):
             raise InputError(f"alpha should be a finite number, not {alpha}")
         if self.varied and alpha not in self._transfers:

@@ -101,7 +101,8 @@ def _is_settled(file: ProblemFile, key: str) -> bool:
     if isinstance(section, Orbit) and (section.state or (section.family and read_name(section.family).resonance)):
         return True
     # A name or a catalogue gives mu, and some keys are zero if left out.
-    is_implied = name in _NONE_IF_LEFT_OUT or (name == "mu" and (file.system.name or not file.system.distance_km))
+    is_implied = name == "mu" and (file.system.name or not file.system.distance_km)
+    is_implied = is_implied or (name in _NONE_IF_LEFT_OUT and 0 in (file.vary or {})[key])
     return bool(is_implied or names & section.given().keys())
 
 

@@ -4,6 +4,7 @@ import csv
 import io
 import logging
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,7 @@ _LAYOUTS = {
 
 def write_comparison(runs: list[Run], table_path: Path, picture_path: Path) -> tuple[list[str], list[list[str]]]:
     """Writes the table and the picture, and returns the table as text."""
-    if len({run.problem.at(_goal(run)) for run in runs}) > 1:
+    if len({replace(run.problem.at(_goal(run)), alpha=0.0, varied=()) for run in runs}) > 1:
         log.warning("These runs end on different transfers, so their figures measure different things.")
     fronts, clouds = [_front(run) for run in runs], [_samples(run) for run in runs]
     names = [run.folder.resolve().name for run in runs]

@@ -157,15 +157,17 @@ class Run:
         seed: int = 0,
         engine: str = "fused",
     ) -> "Run | None":
-        """Find the exact front at any `alpha`, or `at` any values of the keys of `[vary]`, with no new search.
+        """Find the exact front at any `alpha`, or `at` any values of the keys of `[vary]`, from this run's transfers.
 
-        The values, such as {"spacecraft.thrust_n": 0.6}, may also stand in place of `alpha`. The result is what `solve`
-        gives: its `transfers()` is the front. With `out`, its files and a report are written to that folder.
+        The values, such as {"spacecraft.thrust_n": 0.6}, may also stand in place of `alpha`. As with `solve`, the
+        result's `transfers()` is the front, and with `out` its files and a report are written to that folder. There is
+        a search only if the run's transfers lead to no whole front.
         """
+        if isinstance(alpha, Mapping) and at:
+            raise InputError("give the values of [vary] once: either first, or as `at`")
         alpha, at = (None, alpha) if isinstance(alpha, Mapping) else (alpha, at)
-        result: Run | None = import_module("gpu_traj.solving").front(
-            self, alpha, at, out, seed, engine
-        )  # a later layer
+        solving = import_module("gpu_traj.solving")  # a later layer
+        result: Run | None = solving.front(self, alpha, at, out, seed, engine)
         return result
 
     def warn_if_outside(self, transfer: Transfer, consequence: str) -> None:
@@ -262,10 +264,14 @@ class Run:
                 alpha = self._stage(alpha)
             elif alpha is None:
                 alpha = float(alphas[-1]) if len(alphas) else self.alphas[-1]
-            chosen = solutions[(alphas - alpha).abs() < 1e-9]
-        if self.problem.varied and alpha == NO_POINT and isinstance(source, Path):
+            chosen = solutions[is_there := (alphas - alpha).abs() < 1e-9]
+        if self.problem.varied and isinstance(source, Path) and len(chosen):  # one alpha may stand for several points
             keys = list(self.problem.varied.ranges)
-            values = dict(zip(keys, read_numbers(source, keys)[(row or 0) - 1].tolist(), strict=True))
+            places = read_numbers(source, keys).to(self.device)
+            place = places[row - 1] if row else places[is_there][-1]
+            chosen = chosen if row else solutions[is_there & (places == place).all(1)]
+            is_own = alpha in self.alphas and [value for _, value in self.problem.at(alpha).varied] == place.tolist()
+            values = None if is_own else dict(zip(keys, place.tolist(), strict=True))
         evaluator = self.evaluator(alpha if values is None else values)
         chosen = by_limit(evaluator.transfer, chosen, max_days, max_delta_v) if row is None else chosen
         return checked_trace(evaluator, chosen, source)
@@ -296,6 +302,8 @@ class Run:
         return path, *read_rows(path, self.device)
 
     def _stage(self, alpha: float | None) -> float:
+        if isinstance(alpha, Mapping):
+            raise InputError("a stage is chosen by its alpha; for the front at values of [vary], use `front_at`")
         stage = next((known for known in self.alphas[::-1] if alpha is None or abs(known - alpha) < 1e-9), None)
         if stage is None:
             raise InputError(

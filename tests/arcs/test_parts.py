@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import torch
 from support import seeded
 
 import gpu_traj
-from gpu_traj.arcs import envelope, sources
+from gpu_traj.arcs import carrying, envelope, sources
 from gpu_traj.arcs.curves import Curves
 from gpu_traj.arcs.following import Outcome, Plan, followed
 from gpu_traj.arcs.joining import joined
@@ -140,3 +141,19 @@ def test_close_pairs_are_nearly_always_the_nearest():
 def test_only_long_stable_spirals_are_tame():
     assert is_tame(Shooter(gpu_traj.load("europa-titan").at(1), FusedEngine(), CPU))
     assert not any(is_tame(shooter_of(name)) for name in cases())
+
+
+def test_a_family_that_holds_the_front_only_briefly_is_carried_too(monkeypatch):
+    def line(number, time, fuel):
+        nodes, ids = torch.zeros(len(time), 2, 14).double(), torch.full((len(time),), number)
+        nodes[:, 1, 6] = 1 - fuel
+        return Curves(Routes(nodes, torch.ones(len(time), 1), time, nodes[:, 0, :2]), ids, ids.cumsum(0), 0 * time)
+
+    long, brief = torch.linspace(1, 9, 81).double(), torch.linspace(5.02, 5.04, 3).double()
+    curves = line(0, long, 0.1 / long).joined(line(1, brief, 0.0998 / brief), line(2, long, 0.2 / long))
+    search = SimpleNamespace(curves=curves, known=curves.routes)
+    solver = SimpleNamespace(shooter=None, search=search, families=lambda: (torch.arange(3), None))
+    monkeypatch.setattr(carrying, "shifted", lambda source, destination, routes, eps: routes)
+    monkeypatch.setattr(carrying, "settled", lambda shooter, parts, iterations: parts[0])
+    sent = carrying.carried(solver, None)
+    assert sorted({round(product, 4) for product in (sent.time * sent.fuel).tolist()}) == [0.0998, 0.1]

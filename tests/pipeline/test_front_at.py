@@ -41,10 +41,10 @@ def test_every_point_has_a_front_with_its_values_and_the_file_s_own_comes_last(b
     assert "Over the box" in (box.folder / "report.html").read_text()
 
 
-@pytest.mark.parametrize("only", [None, "model"])
-def test_the_front_at_an_unseen_point_is_what_solve_finds(box, only, monkeypatch):
+@pytest.mark.parametrize("from_model", [False, True])
+def test_the_front_at_an_unseen_point_is_what_solve_finds(box, from_model, monkeypatch):
     monkeypatch.setattr(sources, "_PAIRS", 4)
-    found = solving.front(box, None, UNSEEN, None, 0, "fused", only) if only else box.front_at(UNSEEN)
+    found = solving.front(box, None, UNSEEN, None, 0, "fused", True) if from_model else box.front_at(UNSEEN)
     solved = gpu_traj.solve(BOX, at=UNSEEN, effort=0.1, device="cpu", settings={"search": {"draws": 200}})
     ours, theirs = found.transfers(), solved.transfers()
     assert "searched" not in found.summary
@@ -78,7 +78,13 @@ def test_the_commands_take_a_point_and_warn_outside_the_box(box, tmp_path, capsy
     assert [float(row["error"]) < 1e-8 for row in rows_of(tmp_path / "again.csv")] == [
         float(row["error"]) < 1e-8 for row in rows_of(drawn)
     ]
-    assert "Neither --at" in cli("evaluate", problem, tmp_path / "f" / "front.csv", "--out", tmp_path / "again.csv")
+    (bare := tmp_path / "bare.csv").write_text("0.1,0.2,0.3,0.4")
+    assert "Neither --at" in cli("evaluate", problem, bare, "--out", tmp_path / "again.csv")
+    for name in ("front.csv", "transfers.csv"):
+        assert {(row[THRUST], row[SPEED]) for row in rows_of(tmp_path / "f" / name)} == {("0.23", "9.0")}
+    cli("export", box.folder, "--from", tmp_path / "f" / "front.csv", "--out", tmp_path / "t.csv")
+    cli("evaluate", problem, box.folder / "front.csv", "--correct", "--out", tmp_path / "points.csv")
+    cli("export", box.folder, "--from", tmp_path / "points.csv", "--out", tmp_path / "t.csv")
     cli("export", box.folder, "--from", drawn, "--out", tmp_path / "t.csv")
     assert max(
         float(row["throttle"]) * np.hypot(float(row["thrust_x"]), float(row["thrust_y"]))
@@ -98,6 +104,7 @@ def test_a_run_over_a_box_writes_the_same_files_again_from_its_checkpoints(box, 
 
 def test_a_version_1_run_gives_an_exact_front_between_its_stages():
     old = Run(FIXTURES / "run-v1")
+    assert old.model.settings.temperature == old.settings.model.temperature == 1
     table = old.front_at(0.3).transfers()
     assert (table.alpha == 0.3).all()
     assert table.optimality.max() < 1e-6
@@ -121,4 +128,7 @@ def test_a_stored_version_2_run_over_a_box_opens_and_answers():
         assert dict(old.problem.at(stage["alpha"]).varied) == stage["at"]
         oracle.confirm(old.problem.at(stage["alpha"]), old.front(stage["alpha"]))
     assert len(old.sample(UNSEEN, 5)) == 5
+    for slip, cause in ((lambda: old.front(UNSEEN), "front_at"), (lambda: old.sample([0.2, 9], 3), "dictionary")):
+        with pytest.raises(InputError, match=cause):
+            slip()
     assert old.front_at(UNSEEN).transfers().optimality.max() < 1e-6

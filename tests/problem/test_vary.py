@@ -101,7 +101,7 @@ def test_values_that_cannot_be_are_refused_by_name():
 
 
 def test_the_file_s_own_values_are_kept_in_whatever_units_it_gives_them(caplog):
-    ranges = {"spacecraft.thrust": [0.1, 0.5], "spacecraft.exhaust_speed": [5, 20], "search.min_flight_days": [1, 4]}
+    ranges = {"spacecraft.thrust": [0.1, 0.5], "spacecraft.exhaust_speed": [5, 20], "search.min_flight_days": [0, 4]}
     problem, plain = varied(ranges | {"search.max_flight_days": [5, 9]}), gpu_traj.load(HALO).at(0)
     for key in ("thrust", "exhaust_speed", "min_shooting_time", "max_shooting_time"):
         assert getattr(problem.at({}), key) == pytest.approx(getattr(plain, key), rel=1e-14)
@@ -115,3 +115,13 @@ def test_the_file_s_own_values_are_kept_in_whatever_units_it_gives_them(caplog):
 def test_the_order_of_the_lines_changes_no_point():
     ranges = [(THRUST, [0.4, 0.9]), (ISP, [1000, 3000])]
     assert varied(dict(ranges)).at(7) == varied(dict(ranges[::-1])).at(7)
+
+
+@pytest.mark.parametrize(("span", "expected"), [([400, 900], 600), ([0, 900], 0)])
+def test_a_limit_that_stands_only_under_vary_lies_within_its_range(span, expected):
+    tables = read_toml(SHORT)
+    tables["spacecraft"] = {key: value for key, value in tables["spacecraft"].items() if key != "dry_mass_kg"}
+    del tables["end"]
+    tables["vary"] = {"spacecraft.dry_mass_kg": span}
+    transfer = gpu_traj.load(tables).at({})
+    assert transfer.dry_mass * transfer.mass_kg == pytest.approx(expected)
