@@ -23,6 +23,9 @@ from gpu_traj.arcs.winding import rewound
 from gpu_traj.batch import prefixed, section
 
 _MEETINGS, _LINGERINGS = 8, 4  # in a round; the second of each kind at each end
+# A flight with time to coast may have rare families of several flybys that are far cheaper. Meetings of coasts find
+# those soonest, and cost little. So more are held past this flight time, if a known transfer burns for only this share.
+_MORE_COASTS, _LONG_FLIGHT, _LOW_DUTY = 8, 5.5, 0.5
 _PARENTS = 8  # the most known transfers that one meeting branches from
 _MOST_LIMITED = 24  # routes in a round that are taken on to the true thrust
 _DEAREST_ESTIMATE = 1.7  # over the front's fuel. A route of least energy uses up to half as much again as it will
@@ -86,8 +89,13 @@ class Search:
         )
         excess = _excess(known, known.time, known.fuel)
         starts, origins = [], []
-        for index in sources.chosen(self.rewards, self.tries, _MEETINGS, bool(len(known)), self.shooter.is_spiral, rng):
-            time = sources.flight_time(max(shortest, transfer.min_shooting_time), longest, rng, not len(known))
+        chosen = sources.chosen(self.rewards, self.tries, _MEETINGS, bool(len(known)), self.shooter.is_spiral, rng)
+        least = max(shortest, transfer.min_shooting_time)
+        plans = [(index, sources.flight_time(least, longest, rng, not len(known))) for index in chosen]
+        if self._has_time_to_coast(known):
+            times = sources.late_times(longest, _MORE_COASTS)
+            plans += [(sources.SOURCES.index(sources.COASTS), max(time, least)) for time in times]
+        for index, time in plans:
             meeting = sources.meeting_of(sources.SOURCES[index], self.shooter, time, self.appetite, rng)
             # Good transfers of a like flight time, with some chance for the others.
             rank = excess + (known.time / time).log().abs() + known.time.new_tensor(rng.exponential(0.1, len(known)))
@@ -106,6 +114,13 @@ class Search:
         self.rewards.index_add_(0, origin, worth[: len(origin)])
         self.families = self.families.found_again(family)
         return bool(worth.any())
+
+    def _has_time_to_coast(self, known: Routes) -> bool:
+        transfer = self.shooter.transfer
+        tank = _LOW_DUTY * transfer.max_shooting_time * transfer.thrust / transfer.exhaust_speed
+        return (
+            transfer.max_shooting_time > _LONG_FLIGHT and not self.shooter.is_spiral and bool((known.fuel < tank).any())
+        )
 
     def _rewind(self) -> bool:
         """Give the best spirals a turn more and a turn fewer, for as long as that pays. Returns whether it did."""
@@ -179,6 +194,12 @@ class Search:
 
         found, outcome = limited(shooter, routes[rows])
         is_found = outcome == Outcome.CONVERGED
+        # Limiting saves fuel, so a route that beats the front even before it is too good to lose.
+        excess = _excess(known.joined(found[is_found]), found.time, estimate[rows])
+        is_missed = ~is_found & (excess > -1) & (excess < 0) & (demand[rows] < _LOW_DUTY)
+        if is_missed.any() and not shooter.is_spiral:
+            again, outcome = limited(shooter, routes[rows[is_missed]], again=True)
+            found, is_found[is_missed] = found.with_rows(is_missed, again), outcome == Outcome.CONVERGED
         self.families, family[rows[is_found]] = self.families.including(found[is_found])
         if not transfer.has_exact_time:
             self._rescue(found[~is_found & (demand[rows] > 0.5)], known)

@@ -14,8 +14,10 @@ from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.shooting import EXACT, SMOOTH, Shooter
 
 # The stops on the way, where the nodes are placed again: eps, the power of the thrust's boost that is left, and the
-# first stride. A spiral with a strong engine and a sharp throttle would change its shape, so its thrust comes first.
-_WAY = ((0.1, 0.0, 0.15), (SMOOTH, 0.0, 0.5))
+# first stride. Flybys move on the way, and with fewer stops half of the routes that have two are lost.
+# A spiral with a strong engine and a sharp throttle would change its shape, so its thrust comes first.
+_WAY = ((0.4, 0.4, 0.3), (0.1, 0.0, 0.3), (0.04, 0.0, 0.5), (SMOOTH, 0.0, 0.5))
+_OTHER_WAY = ((0.6, 0.6, 0.3), (0.25, 0.25, 0.3), *_WAY[1:])
 _SPIRAL_WAY = ((1.0, 0.4, 0.2), (1.0, 0.15, 0.2), (1.0, 0.0, 0.2), (0.3, 0.0, 0.2), (0.1, 0.0, 0.3), (SMOOTH, 0.0, 0.3))
 _SHARPER = (2e-3, 5e-5, 1e-6, 2e-8)  # a burn needs an eps well below its peak of s, which goes as its length^2
 _FIRST_PRIMER = 0.3  # the largest c |lambda_v| at the start, at which the throttle is still nearly linear
@@ -27,10 +29,11 @@ _CAUTIOUS = Plan(EXACT, 0.05, 2e-4, 150, is_sharpening=True)
 TO_EXACT = Plan(EXACT, least_stride=0.5, iterations=11, tolerance=1e-12)  # a tiny burn is that touchy
 
 
-def limited(shooter: Shooter, routes: Routes, sharpens: bool = True) -> tuple[Routes, Tensor]:
+def limited(shooter: Shooter, routes: Routes, sharpens: bool = True, again: bool = False) -> tuple[Routes, Tensor]:
     """Take routes of least energy to the true thrust and eps = SMOOTH. Also returns each one's `Outcome`.
 
-    Unless it `sharpens`, a spiral stops at eps = 1, with the mass flow of `idle_flow`.
+    Unless it `sharpens`, a spiral stops at eps = 1, with the mass flow of `idle_flow`. A route that is tried `again`
+    goes by other stops, and so meets other folds.
     """
     transfer = shooter.transfer
     routes = placed(shooter, routes, unlimited(shooter, routes))
@@ -39,7 +42,7 @@ def limited(shooter: Shooter, routes: Routes, sharpens: bool = True) -> tuple[Ro
     nodes[..., routes.parts.costates] *= (2 * GAIN / (boost * transfer.thrust * transfer.exhaust_speed))[:, None, None]
     stops = [
         (torch.stack([torch.full_like(flow, eps), boost**left, flow if eps == 1 else flow**0], 1), stride)
-        for eps, left, stride in (_SPIRAL_WAY if shooter.is_spiral else _WAY)
+        for eps, left, stride in (_SPIRAL_WAY if shooter.is_spiral else _OTHER_WAY if again else _WAY)
         if sharpens or eps == 1
     ]
     return by_stops(shooter, replace(routes, nodes=nodes), torch.stack([flow**0, boost, flow], 1), stops)
@@ -59,7 +62,7 @@ def by_stops(
         tolerance = 3e-4 if bool((goal[:, 0] == SMOOTH).all()) else ON_PATH
         plan = Plan(shooter.rough, stride, iterations=round(60 * shooter.hardness**0.5), tolerance=tolerance)
         routes, outcome[rows] = followed(shooter, routes, plan, (smoothing[rows], goal[rows]))
-        if shooter.is_spiral:
+        if shooter.is_spiral or bool((smoothing[:, 1] != goal[:, 1]).any()):  # others fold only as the thrust falls
             routes, outcome[rows] = leapt(shooter, routes, outcome[rows], goal[rows])
         result, going, smoothing = result.with_rows(rows, routes), outcome[rows] == Outcome.CONVERGED, goal
         routes, rows = routes[going], rows[going]

@@ -32,6 +32,8 @@ class Source:
 
 
 STEERED = Source("steered", is_steered=True)  # changes the energy steadily, as a spiral does
+# One kick and a coast. Small kicks trace out an unstable orbit's manifolds, along which the cheapest transfers run.
+COASTS = Source("coasts", scales=_KICKS, is_ballistic=True)
 SOURCES = (
     Source("plain"),
     Source("gentle", scales=(1e-3, 1.0)),  # coasts until instability has grown the costates: cheap, slow transfers
@@ -40,8 +42,7 @@ SOURCES = (
     STEERED,
     Source("one branch", branches=1),
     Source("two branches", branches=2),
-    # One kick and a coast. Small kicks trace out an unstable orbit's manifolds, along which the cheapest transfers run.
-    Source("coasts", scales=_KICKS, is_ballistic=True),
+    COASTS,
     Source("coasts from one branch", scales=_KICKS, is_ballistic=True, branches=1),
     Source("coasts from two branches", scales=_KICKS, is_ballistic=True, branches=2),
 )
@@ -63,6 +64,11 @@ def chosen(
         _UNSTEERED if is_spiral and not (source.is_steered or source.branches) else 1 for source in SOURCES
     ]
     return np.searchsorted(weight.cumsum() / weight.sum(), (np.arange(count) + rng.random()) / count).tolist()
+
+
+def late_times(longest: float, count: int) -> list[float]:
+    """Give flight times from the top three rungs of the ladder, half of them the longest."""
+    return [longest * 2 ** (-(0, 1, 0, 2)[index % 4] / _TIMES_IN_AN_OCTAVE) for index in range(count)]
 
 
 def flight_time(shortest: float, longest: float, rng: np.random.Generator, is_blind: bool = False) -> float:
