@@ -2,7 +2,8 @@
 """`front` beside `solve` at random points that a run has not seen: python scripts/compare_fronts.py RUN [POINTS]
 
 Each row gives seconds, and the share by which `front` is dearer, on average over the flight times that `solve` has.
-Times that a front lacks at its fast end are counted apart. The last columns keep `front` to one kind of start.
+Times that a front lacks at its fast end are counted apart. The first three points also get a front that starts from
+the model alone, which ends in a search where that leads nowhere.
 """
 
 import logging
@@ -32,9 +33,10 @@ def timed(work: Callable[[], gpu_traj.Run | None]) -> tuple[float, np.ndarray, n
 
 rows = []
 print("point | solve s | front s, dearer, lacking | the same from the model alone")
-for _ in range(count):
+for index in range(count):
     at = dict(varied.at(rng.random(len(varied.ranges))))
-    found = [timed(partial(solving.front, run, None, at, None, 0, "fused", model)) for model in (False, True)]
+    kinds = (False, True) if index < 3 else (False,)
+    found = [timed(partial(solving.front, run, None, at, None, 0, "fused", from_model)) for from_model in kinds]
     seconds, days, fuel = timed(partial(gpu_traj.solve, run.problem, at=at))
     grid = np.linspace(days[0], run.problem.at(at).max_shooting_time * run.problem.at(at).days, 1000)
     rows.append([seconds])
@@ -43,5 +45,5 @@ for _ in range(count):
         rows[-1] += [own_seconds, 100 * excess[grid >= own_days[0]].mean(), 100 * (grid < own_days[0] - 1e-6).mean()]
     print(*(f"{value:.4g}" for value in at.values()), "|", *(f"{value:.2f}" for value in rows[-1]), flush=True)
 for name, figure in (("median", np.median), ("worst", np.max)):
-    print(name, "|", *(f"{value:.2f}" for value in figure(rows, axis=0)))
+    print(name, "|", *(f"{value:.2f}" for value in figure([row[:4] for row in rows], axis=0)))
 print("median ratio of the times:", f"{np.median([row[0] / row[1] for row in rows]):.1f}")
