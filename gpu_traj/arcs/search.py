@@ -93,7 +93,7 @@ class Search:
         least = max(shortest, transfer.min_shooting_time)
         plans = [(index, sources.flight_time(least, longest, rng, not len(known))) for index in chosen]
         if self._has_time_to_coast(known):
-            times = sources.late_times(longest, _MORE_COASTS)
+            times = sources.coasting_times(longest, _MORE_COASTS)
             plans += [(sources.SOURCES.index(sources.COASTS), max(time, least)) for time in times]
         for index, time in plans:
             meeting = sources.meeting_of(sources.SOURCES[index], self.shooter, time, self.appetite, rng)

@@ -32,6 +32,8 @@ log = logging.getLogger(__name__)
 _LEAST_ROUNDS, _QUIET_ROUNDS, _ROUNDS_FOR_NOTHING, _MOST_ROUNDS = 4, 3, 16, 40
 _RIVAL, _ROUNDS_FOR_A_RIVAL, _MOST_QUIET_ROUNDS = 1.5, 2, 12  # a rival takes less than this times the best fuel
 _MOST_WORK, _SPIRAL_WORK = 1.25e7, 3  # about a minute of one core, and how many times that for a spiral
+# While a long flight's front still has news, that limit grows with the flight time, from this one up to twice it.
+_LONG_FLIGHT = 8.0
 # The first transfer counts as a leap. A second shows that cheap families are rare.
 _LEAP, _AFTER_A_LEAP = 0.03, 9  # of the least fuel, and quiet rounds
 TRUSTED_FINDS = 3  # a cheapest family that was found less often than this may well have a cheaper neighbour
@@ -84,6 +86,8 @@ class Solver:
     def _is_searching(self) -> bool:
         counts, families = self.counts, self.search.families
         limit = self._effort * _MOST_WORK * self.search.appetite * (_SPIRAL_WORK if self.shooter.is_spiral else 1)
+        if not self.shooter.transfer.has_exact_time and counts.rounds < counts.last_news + _QUIET_ROUNDS:
+            limit *= min(max(self.shooter.transfer.max_shooting_time / _LONG_FLIGHT, 1), 2) ** (counts.leaps > 1)
         if counts.work >= limit or counts.rounds >= self._scaled(_MOST_ROUNDS):
             return False
         if not len(families.routes):

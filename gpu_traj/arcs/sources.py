@@ -1,5 +1,6 @@
 """The kinds of start that a search can try. No one of them suits every transfer, so it learns which are paying."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ _FUEL_WEIGHTS = (0.5, 3.0)
 _TIMES_IN_AN_OCTAVE = 6  # flight times come from a ladder, so that a family found twice is recognised
 # The share of meetings at the longest flight, where the cheapest transfer usually is; and while none is known.
 _AT_LONGEST = (0.25, 0.35)
+_LONGEST_COASTS = 8.0  # longer transfers come more cheaply from shorter ones that linger
 _PRIOR_REWARD, _PRIOR_TRIES = 1.0, 2.0  # as if every source had been paying before it is first tried
 
 
@@ -66,9 +68,10 @@ def chosen(
     return np.searchsorted(weight.cumsum() / weight.sum(), (np.arange(count) + rng.random()) / count).tolist()
 
 
-def late_times(longest: float, count: int) -> list[float]:
-    """Give flight times from the top three rungs of the ladder, half of them the longest."""
-    return [longest * 2 ** (-(0, 1, 0, 2)[index % 4] / _TIMES_IN_AN_OCTAVE) for index in range(count)]
+def coasting_times(longest: float, count: int) -> list[float]:
+    """Give flight times from the three highest rungs of the ladder that are not too long to join cheaply."""
+    top = max(math.ceil(_TIMES_IN_AN_OCTAVE * math.log2(longest / _LONGEST_COASTS)), 0)
+    return [longest * 2 ** (-(top + (0, 1, 0, 2)[index % 4]) / _TIMES_IN_AN_OCTAVE) for index in range(count)]
 
 
 def flight_time(shortest: float, longest: float, rng: np.random.Generator, is_blind: bool = False) -> float:
