@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
 from numbers import Real
 from os import PathLike
@@ -54,18 +54,20 @@ def solve(
     problem, machine, folder = as_problem(problem), choose_machine(device, engine), _folder(out)
     problem, alpha, values = _one_point(problem, alpha or None, at)
     layers = [*listed(settings), *([] if effort is None else [{"solve": {"effort": effort}}])]
-    plan = plan_of(problem, alpha, layers, defaults_for(folder, machine.appetite))
-    return execute(replace(plan, work=partial(solve_into, at=values)), folder, seed, machine)
+    plan = plan_of(problem, alpha, layers, defaults_for(folder, machine.appetite), values)
+    return execute(plan, folder, seed, machine)
 
 
-def plan_of(problem: Problem, alpha: float, layers: list[Layer], defaults: Defaults) -> Plan:
+def plan_of(problem: Problem, alpha: float, layers: list[Layer], defaults: Defaults, at: Values = ()) -> Plan:
     """Check and plan what `solve` is asked for."""
     resolved, transfer = load_settings(layers, **asdict(defaults)), problem.at(alpha)
     if not resolved.solve.effort:
         raise InputError("the effort should be above 0")
     _check_turns(transfer)
     origin = {"command": "solve", "alpha": transfer.alpha}
-    return Plan(problem, resolved, defaults, [transfer.alpha], costate_width(transfer), origin, solve_into)
+    return Plan(
+        problem, resolved, defaults, [transfer.alpha], costate_width(transfer), origin, partial(solve_into, at=at)
+    )
 
 
 @sharing_cores()

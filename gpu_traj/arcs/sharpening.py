@@ -14,7 +14,7 @@ from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.shooting import EXACT, SMOOTH, Shooter
 
 # The stops on the way, where the nodes are placed again: eps, the power of the thrust's boost that is left, and the
-# first stride. Flybys move on the way, and with fewer stops half of the routes that have two are lost.
+# first stride. Flybys move on the way, and with fewer stops many routes that have them are lost.
 # A spiral with a strong engine and a sharp throttle would change its shape, so its thrust comes first.
 _WAY = ((0.4, 0.4, 0.3), (0.1, 0.0, 0.3), (0.04, 0.0, 0.5), (SMOOTH, 0.0, 0.5))
 _OTHER_WAY = ((0.6, 0.6, 0.3), (0.25, 0.25, 0.3), *_WAY[1:])

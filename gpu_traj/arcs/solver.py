@@ -86,8 +86,9 @@ class Solver:
     def _is_searching(self) -> bool:
         counts, families = self.counts, self.search.families
         limit = self._effort * _MOST_WORK * self.search.appetite * (_SPIRAL_WORK if self.shooter.is_spiral else 1)
-        if not self.shooter.transfer.has_exact_time and counts.rounds < counts.last_news + _QUIET_ROUNDS:
-            limit *= min(max(self.shooter.transfer.max_shooting_time / _LONG_FLIGHT, 1), 2) ** (counts.leaps > 1)
+        has_news = counts.leaps > 1 and counts.rounds < counts.last_news + _QUIET_ROUNDS
+        if has_news and not self.shooter.transfer.has_exact_time:
+            limit *= min(max(self.shooter.transfer.max_shooting_time / _LONG_FLIGHT, 1), 2)
         if counts.work >= limit or counts.rounds >= self._scaled(_MOST_ROUNDS):
             return False
         if not len(families.routes):

@@ -71,7 +71,7 @@ def chosen(
 def coasting_times(longest: float, count: int) -> list[float]:
     """Give flight times from the three highest rungs of the ladder that are not too long to join cheaply."""
     top = max(math.ceil(_TIMES_IN_AN_OCTAVE * math.log2(longest / _LONGEST_COASTS)), 0)
-    return [longest * 2 ** (-(top + (0, 1, 0, 2)[index % 4]) / _TIMES_IN_AN_OCTAVE) for index in range(count)]
+    return [_on_rung(longest, top + (0, 1, 0, 2)[index % 4]) for index in range(count)]
 
 
 def flight_time(shortest: float, longest: float, rng: np.random.Generator, is_blind: bool = False) -> float:
@@ -80,6 +80,11 @@ def flight_time(shortest: float, longest: float, rng: np.random.Generator, is_bl
         return longest
     time = rng.uniform(shortest, longest) if rng.random() < 0.5 else _log_uniform((shortest, longest), rng)
     rung = max(np.floor(_TIMES_IN_AN_OCTAVE * np.log2(longest / time)), 0.0)
+    return _on_rung(longest, rung)
+
+
+def _on_rung(longest: float, rung: float) -> float:
+    """Give a flight time of the ladder. Families are matched by equal times, so all must come from here."""
     return float(longest * 2 ** (-rung / _TIMES_IN_AN_OCTAVE))
 
 
