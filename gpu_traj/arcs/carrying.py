@@ -58,7 +58,7 @@ def settled(shooter: Shooter, parts: list[Shifted], iterations: int) -> Routes:
     routes, transfer = parts[0].routes.joined(*(part.routes for part in parts[1:])), shooter.transfer
     time = torch.cat([part.time for part in parts]).clamp(transfer.min_shooting_time, transfer.max_shooting_time)
     way = torch.cat([part.smoothing for part in parts]), shooter.smoothing(routes)
-    routes, outcome = followed(shooter, routes, Plan(shooter.rough, 0.5, 0.004, iterations, 3e-4), way, time)
+    routes, outcome = followed(shooter, routes, Plan(shooter.fine, 0.5, 0.004, iterations, 3e-4), way, time)
     routes = routes[outcome == Outcome.CONVERGED]
     return placed(shooter, routes, shooter.smoothing(routes))
 

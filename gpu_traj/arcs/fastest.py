@@ -38,7 +38,7 @@ def fastest(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
 def eased(shooter: Shooter, routes: Routes) -> Routes:
     """Smooth routes a little slower than some minimum-time transfers, from which their families can be traced."""
     smoothing = shooter.smoothing(routes)
-    routes, outcome = followed(shooter, routes, Plan(shooter.rough, 0.1), (smoothing, smoothing), _EASING * routes.time)
+    routes, outcome = followed(shooter, routes, Plan(shooter.fine, 0.1), (smoothing, smoothing), _EASING * routes.time)
     return routes[outcome == Outcome.CONVERGED]
 
 

@@ -29,7 +29,7 @@ def leapt(
     for _ in range(_ITERATIONS):
         if not len(rows):
             break
-        here = shooter.linearised(trial, shooter.rough, smoothing[rows])
+        here = shooter.linearised(trial, shooter.fine, smoothing[rows])
         step = shooter.step(here, closing(here) if closing else Closing.at_time(trial, trial.time))
         size = length(step, metric(shooter, here.routes))
         trial, done = here.routes.moved(step, (_LONGEST_STEP / size).clamp(max=1)), size < _ARRIVED

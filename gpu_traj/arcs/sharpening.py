@@ -60,7 +60,7 @@ def by_stops(
     result, outcome, rows = routes, 0 * routes.arcs, torch.arange(len(routes), device=shooter.device)
     for goal, stride in stops:
         tolerance = 3e-4 if bool((goal[:, 0] == SMOOTH).all()) else ON_PATH
-        plan = Plan(shooter.rough, stride, iterations=round(60 * shooter.hardness**0.5), tolerance=tolerance)
+        plan = Plan(shooter.fine, stride, iterations=round(60 * shooter.hardness**0.5), tolerance=tolerance)
         routes, outcome[rows] = followed(shooter, routes, plan, (smoothing[rows], goal[rows]))
         if shooter.is_spiral or bool((smoothing[:, 1] != goal[:, 1]).any()):  # others fold only as the thrust falls
             routes, outcome[rows] = leapt(shooter, routes, outcome[rows], goal[rows])
@@ -73,7 +73,7 @@ def by_stops(
 def softened(shooter: Shooter, routes: Routes, time: Tensor | None = None) -> tuple[Routes, Tensor]:
     """Takes bang-bang routes, which need not be optimal, to eps = SMOOTH. They may go to another `time` too."""
     way = shooter.smoothing(routes, SMOOTH / 10), shooter.smoothing(routes)
-    return followed(shooter, routes, Plan(shooter.rough, 0.3, 0.02, 40, 3e-4), way, time)
+    return followed(shooter, routes, Plan(shooter.fine, 0.3, 0.02, 40, 3e-4), way, time)
 
 
 def sharpened_well(shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
@@ -93,7 +93,7 @@ def sharpened(shooter: Shooter, routes: Routes, cautious: bool = False) -> tuple
     for sharper in _SHARPER:
         if not len(rows):
             break
-        tolerance = max(shooter.rough.tolerance * min(0.1, 100 * sharper), EXACT.tolerance)
+        tolerance = max(min(shooter.fine.tolerance, 100 * sharper * shooter.rough.tolerance), EXACT.tolerance)
         way = shooter.smoothing(routes, eps), shooter.smoothing(routes, sharper)
         routes, outcome = followed(
             shooter, routes, replace(plan, integrator=replace(EXACT, tolerance=tolerance, max_step=1.0)), way

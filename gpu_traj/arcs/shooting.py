@@ -24,6 +24,8 @@ from gpu_traj.scoring.evaluator import Tally
 SMOOTH = 0.02  # the eps at which families are told apart and traced; their fuel is within a percent or so
 # An arc that needs more steps than this has been caught by a body.
 _ROUGH = Integrator("dop853", 1e-7, max_step=1.0, max_steps=250)
+# A close flyby magnifies the rough integrator's error until Newton's steps are noise, and never fall below 0.01.
+_FINE = replace(_ROUGH, tolerance=1e-9, max_steps=450)
 _ROUGH_OF_THRUST = 2e-6  # a weak engine's effect must still stand far above the integrator's error
 _SIZES_IN_SCALE = 5.0  # Earth-Moon orbits, on which the solvers' lengths were chosen, are a fifth of a unit or more
 EXACT = Integrator("dop853", 1e-13, max_steps=4000)
@@ -108,9 +110,17 @@ class Shooter:
 
     @cached_property
     def rough(self) -> Integrator:
-        """An integrator that is good enough for searching and tracing."""
-        tolerance = min(_ROUGH.tolerance * self.scale, _ROUGH_OF_THRUST * self.transfer.thrust)
-        return replace(_ROUGH, tolerance=max(tolerance, EXACT.tolerance))
+        """An integrator that is good enough for searching."""
+        return self._fitted(_ROUGH)
+
+    @cached_property
+    def fine(self) -> Integrator:
+        """An integrator that is good enough for following a family of least fuel."""
+        return self._fitted(_FINE)
+
+    def _fitted(self, integrator: Integrator) -> Integrator:
+        tolerance = min(integrator.tolerance * self.scale, _ROUGH_OF_THRUST * self.transfer.thrust)
+        return replace(integrator, tolerance=max(tolerance, EXACT.tolerance))
 
     @cached_property
     def scale(self) -> float:

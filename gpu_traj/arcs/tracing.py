@@ -75,12 +75,12 @@ def _advanced(shooter: Shooter, now: _Tracers, anchor: Routes) -> tuple[_Tracers
     guess = Move(torch.zeros_like(anchor.nodes), now.on_time, torch.zeros_like(anchor.phases), anchor.shares[:, :0])
     rows = torch.arange(len(now), device=shooter.device)
     guess.nodes[:, 0], guess.nodes[rows, anchor.arcs] = now.ends.unbind(1)
-    tangent = _tangent(shooter, shooter.linearised(anchor, shooter.rough, shooter.smoothing(anchor)), guess)
-    trial = slid(shooter, anchor, tangent.times(now.stride), shooter.rough, shooter.smoothing(anchor))
+    tangent = _tangent(shooter, shooter.linearised(anchor, shooter.fine, shooter.smoothing(anchor)), guess)
+    trial = slid(shooter, anchor, tangent.times(now.stride), shooter.fine, shooter.smoothing(anchor))
     tries, last_size = 0 * rows, torch.zeros_like(anchor.time)
 
     for _ in range(_PASS):
-        here = shooter.linearised(trial, shooter.rough, shooter.smoothing(trial))
+        here = shooter.linearised(trial, shooter.fine, shooter.smoothing(trial))
         step = shooter.step(here, _across(shooter, here.routes, tangent, 0.0))
         size = length(step, metric(shooter, here.routes))
         arrived, lost, factor = verdict(size, last_size, tries, ON_PATH)
@@ -102,7 +102,7 @@ def _advanced(shooter: Shooter, now: _Tracers, anchor: Routes) -> tuple[_Tracers
             found.append(Curves(anchor[arrived], now.curve[arrived], now.place[arrived], slope))
         is_new = arrived | lost
         move = tangent.times(now.stride).where(is_new, step)
-        trial = slid(shooter, anchor.where(is_new, here.routes), move, shooter.rough, shooter.smoothing(anchor))
+        trial = slid(shooter, anchor.where(is_new, here.routes), move, shooter.fine, shooter.smoothing(anchor))
 
         is_outside = (anchor.time < transfer.min_shooting_time) | (anchor.time > transfer.max_shooting_time)
         is_at_fast_end = (duty(shooter, anchor) > FULL_THRUST) & (tangent.time < 0)
