@@ -22,6 +22,8 @@ _FIRST_STRIDE, _LEAST_STRIDE, _LONGEST_STRIDE = 0.05, 3e-4, 0.5
 _LEAST_COSINE, _CORNER = 0.4, 0.01  # between two tangents in turn, unless the stride is shorter than the second
 _TIME_WEIGHT = 0.05  # of the squared change in flight time, beside the mean square of the nodes'
 FULL_THRUST = 0.99  # a family that burns for this share of its flight has reached its fast end
+_NEARLY_FULL = 0.97
+_RESTARTS, _ON_FRONT = 3, 2e-3  # the second is a share of the fuel
 _FLAT = 1e-3  # the relative change of fuel with time, below which a transfer has arrived and only coasts on
 
 
@@ -41,7 +43,35 @@ def duty(shooter: Shooter, routes: Routes) -> Tensor:
 
 
 def traced(shooter: Shooter, seeds: Routes, known: Curves, passes: int) -> tuple[Curves, Tensor, Tensor]:
-    """`known` with a new curve through each smooth seed, their numbers, and the pairs [K, 2] of curves that met."""
+    """`known` with a new curve through each smooth seed, their numbers, and the pairs [K, 2] of curves that met.
+
+    A tracer may stall, turn about or run out of passes. If its curve then ends on the front, a new one sets out there.
+    """
+    first_new = len(known)
+    known, ids, meetings = _both_ways(shooter, seeds, known, passes)
+    for _ in range(_RESTARTS):
+        if not len(loose := _loose_ends(shooter, known, first_new)):
+            break
+        first_new = len(known)
+        known, onward, more = _both_ways(shooter, loose.routes, known, passes)
+        meetings = torch.cat([meetings, more, torch.stack([loose.curve, onward], 1)])
+    return known, ids, meetings
+
+
+def _loose_ends(shooter: Shooter, known: Curves, first: int) -> Curves:
+    """Find the curves from row `first` on whose fastest or slowest point is on the front, for no reason that is known."""
+    transfer, new = shooter.transfer, known[torch.arange(first, len(known), device=shooter.device)]
+    time, is_same = new.routes.time, new.curve[:, None] == new.curve
+    is_fastest, is_slowest = ((sign * time[:, None] <= sign * time).logical_or(~is_same).all(1) for sign in (1, -1))
+    is_open = is_fastest & (duty(shooter, new.routes) < _NEARLY_FULL) | is_slowest
+    is_open &= (time > transfer.min_shooting_time) & (time < transfer.max_shooting_time) & (new.place != 0)
+    ends = new[is_open & (_excess(shooter, new.routes, known) < _ON_FRONT)]
+    rows, chords = known.passing(ends.routes)
+    is_alone = torch.ones_like(ends.curve, dtype=torch.bool)
+    return ends[is_alone.index_fill(0, rows[known.curve[chords] != ends.curve[rows]], False)]
+
+
+def _both_ways(shooter: Shooter, seeds: Routes, known: Curves, passes: int) -> tuple[Curves, Tensor, Tensor]:
     ids = torch.arange(len(seeds), device=shooter.device) + (int(known.curve.max()) + 1 if len(known) else 0)
     known = known.joined(Curves(seeds, ids, 0 * ids, shooter.hamiltonian(seeds, shooter.smoothing(seeds))))
     anchor, ids = seeds.joined(seeds), ids.repeat(2)
@@ -61,12 +91,16 @@ def traced(shooter: Shooter, seeds: Routes, known: Curves, passes: int) -> tuple
     return known, ids[: len(seeds)], torch.cat(meetings)
 
 
-def _is_promising(shooter: Shooter, routes: Routes, known: Curves) -> Tensor:
+def _excess(shooter: Shooter, routes: Routes, known: Curves) -> Tensor:
     time, fuel = known.routes.time, known.routes.fuel
     allowed = time >= shooter.transfer.min_shooting_time
-    excess = routes.fuel / least_fuel_within(time[allowed], fuel[allowed], routes.time) - 1
+    return routes.fuel / least_fuel_within(time[allowed], fuel[allowed], routes.time) - 1
+
+
+def _is_promising(shooter: Shooter, routes: Routes, known: Curves) -> Tensor:
     is_flat = (shooter.hamiltonian(routes, shooter.smoothing(routes)) * routes.time).abs() < _FLAT * routes.fuel
-    return excess < margin(time, fuel) * torch.where(is_flat, 0.1, 1.0)
+    limit = margin(known.routes.time, known.routes.fuel) * torch.where(is_flat, 0.1, 1.0)
+    return _excess(shooter, routes, known) < limit
 
 
 def _advanced(shooter: Shooter, now: _Tracers, anchor: Routes) -> tuple[_Tracers, Routes, list[Curves]]:
@@ -87,9 +121,7 @@ def _advanced(shooter: Shooter, now: _Tracers, anchor: Routes) -> tuple[_Tracers
         if arrived.any():
             # Where the tangent has swung far, nothing tells which way along the curve is onward.
             onward = _tangent(shooter, here, tangent)
-            is_blind = (
-                arrived & ~(_cosine(shooter, here.routes, onward, tangent) > _LEAST_COSINE) & (now.stride > _CORNER)
-            )
+            is_blind = arrived & ~_is_onward(shooter, here.routes, onward, tangent) & (now.stride > _CORNER)
             arrived, lost, factor = arrived & ~is_blind, lost | is_blind, torch.where(is_blind, 0.4, factor)
             tangent = onward.where(arrived, tangent)
         tries, last_size = torch.where(arrived | lost, 0, tries + 1), size
@@ -122,8 +154,14 @@ def _across(shooter: Shooter, routes: Routes, tangent: Move, value: float) -> Cl
     )
 
 
-def _cosine(shooter: Shooter, routes: Routes, one: Move, other: Move) -> Tensor:
-    return (metric(shooter, routes) * one.nodes * other.nodes).sum((1, 2)) + _TIME_WEIGHT * one.time * other.time
+def _is_onward(shooter: Shooter, routes: Routes, new: Move, old: Move) -> Tensor:
+    """Tell which unit tangents head the way of the ones before them.
+
+    A node that slides through a flyby can outweigh all others and turn about, so the two ends must agree as well.
+    """
+    products = (metric(shooter, routes) * new.nodes * old.nodes).sum(2)
+    in_time, last = _TIME_WEIGHT * new.time * old.time, products.gather(1, routes.arcs[:, None])[:, 0]
+    return (products.sum(1) + in_time > _LEAST_COSINE) & (products[:, 0] + last + in_time > 0)
 
 
 def _tangent(shooter: Shooter, here: Linearised, earlier: Move) -> Move:
