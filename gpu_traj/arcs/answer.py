@@ -59,7 +59,7 @@ def answer_of(solver: Solver, shooter: Shooter, cell: float = math.inf, is_patie
     to their neighbours.
     """
     transfer = shooter.transfer
-    answer = _finished(
+    answer = finished(
         shooter, *(_one_of_each(solver) if transfer.has_exact_time else _front(solver, cell, is_patient))
     )
     _warn_of_losses(transfer, solver.search.known, answer.routes)
@@ -78,12 +78,12 @@ def tame_answer(shooter: Shooter, known: Solutions, cells: int | None, generator
     if len(routes) and not shooter.transfer.has_exact_time:
         row = torch.bucketize(seeds.time, routes.time.contiguous()).clamp(max=len(routes) - 1)
         finds = family[row[seeds.fuel < (1 + _NEARLY) * routes.fuel[row]]].bincount(minlength=len(family))[family]
-    answer = _finished(shooter, routes, family, finds.clamp(min=1))
+    answer = finished(shooter, routes, family, finds.clamp(min=1))
     _warn_of_losses(shooter.transfer, seeds, answer.routes)
     return answer
 
 
-def _finished(shooter: Shooter, routes: Routes, family: Tensor, finds: Tensor) -> Answer:
+def finished(shooter: Shooter, routes: Routes, family: Tensor, finds: Tensor) -> Answer:
     """Keeps those of some exact routes that hold, and that no other beats."""
     transfer = shooter.transfer
     routes = without_idle_coasts(shooter, routes)

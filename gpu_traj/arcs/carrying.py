@@ -30,7 +30,7 @@ class Shifted:
 def carried(source: Solver, destination: Shooter) -> Routes:
     """Find smooth transfers of the new problem, enough to trace its front again from. Lost ones are left out."""
     routes = _ambassadors(source.search.known).joined(_middles(source))
-    return settled(destination, [shifted(source.shooter, destination, routes, SMOOTH)], _ITERATIONS)
+    return settled(destination, [shifted(source.shooter, destination, routes, SMOOTH)], _ITERATIONS)[0]
 
 
 def shifted(source: Shooter, destination: Shooter, routes: Routes, eps: float) -> Shifted:
@@ -53,14 +53,14 @@ def shifted(source: Shooter, destination: Shooter, routes: Routes, eps: float) -
     )
 
 
-def settled(shooter: Shooter, parts: list[Shifted], iterations: int) -> Routes:
-    """Converge shifted routes to smooth transfers within the limits of time."""
+def settled(shooter: Shooter, parts: list[Shifted], iterations: int) -> tuple[Routes, Tensor]:
+    """Converge shifted routes to smooth transfers within the limits of time. Give those that got there, and a mask."""
     routes, transfer = parts[0].routes.joined(*(part.routes for part in parts[1:])), shooter.transfer
     time = torch.cat([part.time for part in parts]).clamp(transfer.min_shooting_time, transfer.max_shooting_time)
     way = torch.cat([part.smoothing for part in parts]), shooter.smoothing(routes)
     routes, outcome = followed(shooter, routes, Plan(shooter.fine, 0.5, 0.004, iterations, 3e-4), way, time)
-    routes = routes[outcome == Outcome.CONVERGED]
-    return placed(shooter, routes, shooter.smoothing(routes))
+    routes = routes[is_there := outcome == Outcome.CONVERGED]
+    return placed(shooter, routes, shooter.smoothing(routes)), is_there
 
 
 def _ambassadors(known: Routes) -> Routes:

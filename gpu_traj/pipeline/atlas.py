@@ -1,6 +1,7 @@
 """The families of transfers at every stage: searching for them, and carrying them both ways in alpha."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -8,6 +9,7 @@ from functools import cached_property, partial
 import torch
 from torch import Generator, Tensor
 
+from gpu_traj.arcs import mending
 from gpu_traj.arcs.answer import Answer, answer_of, tame_answer
 from gpu_traj.arcs.carrying import carried
 from gpu_traj.arcs.curves import least_fuel_within
@@ -61,7 +63,7 @@ class Atlas:
     context: Context
     solvers: dict[float, Solver] = field(default_factory=dict)
     answers: dict[float, Answer] = field(default_factory=dict)
-    _improved: set[float] = field(default_factory=set)
+    _revisions: Counter[float] = field(default_factory=Counter)
 
     def shooter(self, alpha: float) -> Shooter:
         evaluator = self.context.evaluator(alpha)
@@ -144,7 +146,7 @@ class Atlas:
             return self.context.nothing
         context, answer = self.context, self.answers[alpha]
         return context.checkpoints.solutions(
-            task_name(alpha, "one piece" + " again" * (alpha in self._improved)),
+            task_name(alpha, "one piece" + " again" * self._revisions[alpha]),
             lambda _: as_solutions(context.evaluator(alpha), answer, context.width),
         )
 
@@ -163,7 +165,26 @@ class Atlas:
             self._answer(alpha, "exact front again")
         else:
             self.trace_from(alpha, front_of(front.joined(self.one_piece(alpha))), "spread again")
-        self._improved.add(alpha)
+        self._revisions[alpha] += 1
+
+    def mend(self) -> None:
+        """See to it that more thrust never costs more, from the weakest engine up. Say so where that fails."""
+        transfers = {alpha: self.shooter(alpha).transfer for alpha in self.answers}
+        alphas = sorted(transfers, key=lambda alpha: transfers[alpha].thrust)
+        for alpha in alphas:
+            weaker = [other for other in reversed(alphas) if mending.is_weaker(transfers[other], transfers[alpha])]
+            for other in weaker:
+                if mending.is_beaten(transfers[alpha], self.answers[alpha], self.answers[other]):
+                    self._mend(alpha, other)
+                    break  # the nearest has been mended from the others already
+            for other in weaker[:1]:
+                mending.warn_if_dearer(transfers[alpha], self.answers[alpha], transfers[other], self.answers[other])
+
+    def _mend(self, alpha: float, weak: float) -> None:
+        shooter = replace(self.shooter(alpha), is_tame=alpha not in self.solvers)
+        work = partial(mending.mended, shooter, self.answers[alpha], self.shooter(weak).transfer, self.answers[weak])
+        self.answers[alpha] = Answer.of(self.context.checkpoints.once(task_name(alpha, "mend"), lambda _: work().tensors()))
+        self._revisions[alpha] += 1
 
     def _shots(self, alpha: float) -> ColdStart:
         context, settings = self.context, self.context.settings.search

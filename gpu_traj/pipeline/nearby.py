@@ -51,7 +51,7 @@ def front_near(shooter: Shooter, evaluator: Evaluator, starts: Starts, is_tame: 
     solver = Solver(shooter, 0.0, 1)
     seeds = [_seeds(solver.shooter, near, _SEEDS[rank > 0]) for rank, near in enumerate(starts.stored)]
     if seeds:
-        solver.search.adopt(settled(solver.shooter, seeds, _CARRYING))
+        solver.search.adopt(settled(solver.shooter, seeds, _CARRYING)[0])
     if starts.draw and not len(solver.search.known):
         drawn = evaluator.screen(resized(starts.draw(_DRAWS, generator), costate_width(shooter.transfer)))
         drawn = converge(evaluator, drawn, _ITERATIONS)

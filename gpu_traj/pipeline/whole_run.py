@@ -62,6 +62,10 @@ class WholeRun:
             later = {alpha: front for alpha, front in fronts.items() if context.source(alpha) == stage.alpha}
             front, stage_figures = self._finish(stage, model, next(iter(later.items()), None))
             fronts, figures = {stage.alpha: front} | fronts, [stage_figures, *figures]
+        self._atlas.mend()
+        for alpha, stage_figures in zip(fronts, figures, strict=True):
+            fronts[alpha] = front_of(fronts[alpha].joined(self._atlas.one_piece(alpha)))
+            stage_figures["front"] = describe(context.problem.at(alpha), fronts[alpha], CONVERGED, context.box(alpha))
         if self.has_arcs:
             self._write_transfers(fronts, figures)
         counts = [stage.get("transfers", stage["front"])["count"] for stage in figures]
@@ -161,7 +165,7 @@ class WholeRun:
     def _finish(
         self, stage: Stage, model: CostateModel | None, later: tuple[float, Solutions] | None
     ) -> tuple[Solutions, dict[str, Any]]:
-        """A stage's front and figures. Refinement goes on along the homotopy, so the `later` front is brought back."""
+        """A stage's front and its samples' figures. Refinement goes on along the homotopy, so the `later` front is brought back."""
         context, alpha = self.context, stage.alpha
         raw, corrected = model_samples(context, model, alpha) if model else (context.nothing, context.nothing)
         archive = stage.archive.joined(corrected)
@@ -186,7 +190,6 @@ class WholeRun:
             "samples": describe(transfer, stage.samples, FEASIBLE, box),
             "model_raw": describe(transfer, raw, FEASIBLE, box),
             "model_corrected": describe(transfer, corrected, CONVERGED, box),
-            "front": describe(transfer, front, CONVERGED, box),
         }
 
     def _with_parent(self, name: str, parts: dict[float, Solutions]) -> dict[float, Solutions]:

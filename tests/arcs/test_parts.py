@@ -154,6 +154,6 @@ def test_a_family_that_holds_the_front_only_briefly_is_carried_too(monkeypatch):
     search = SimpleNamespace(curves=curves, known=curves.routes)
     solver = SimpleNamespace(shooter=None, search=search, families=lambda: (torch.arange(3), None))
     monkeypatch.setattr(carrying, "shifted", lambda source, destination, routes, eps: routes)
-    monkeypatch.setattr(carrying, "settled", lambda shooter, parts, iterations: parts[0])
+    monkeypatch.setattr(carrying, "settled", lambda shooter, parts, iterations: parts)
     sent = carrying.carried(solver, None)
     assert sorted({round(product, 4) for product in (sent.time * sent.fuel).tolist()}) == [0.0998, 0.1]
