@@ -59,9 +59,7 @@ def answer_of(solver: Solver, shooter: Shooter, cell: float = math.inf, is_patie
     to their neighbours.
     """
     transfer = shooter.transfer
-    answer = finished(
-        shooter, *(_one_of_each(solver) if transfer.has_exact_time else _front(solver, cell, is_patient))
-    )
+    answer = finished(shooter, *(_one_of_each(solver) if transfer.has_exact_time else _front(solver, cell, is_patient)))
     _warn_of_losses(transfer, solver.search.known, answer.routes)
     return answer
 

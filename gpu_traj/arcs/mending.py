@@ -12,24 +12,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpu_traj.arcs import front
+from gpu_traj.arcs import envelope, front
 from gpu_traj.arcs.answer import Answer, finished
 from gpu_traj.arcs.carrying import settled, shifted
 from gpu_traj.arcs.curves import Curves
 from gpu_traj.arcs.descending import descended
+from gpu_traj.arcs.fastest import fastest
 from gpu_traj.arcs.following import Outcome, followed
 from gpu_traj.arcs.placing import placed_anew
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.sharpening import TO_EXACT, sharpened_well
 from gpu_traj.arcs.shooting import SMOOTH, Shooter
+from gpu_traj.arcs.tracing import duty
 from gpu_traj.problem import Transfer
 
 log = logging.getLogger(__name__)
 
 _DEARER, _TOO_DEAR = 1.5e-3, 5e-3  # shares of the fuel: more than a line between two points errs by, and a fault
-_OVERLAP = 2  # points on each side of a dearer stretch go along, so that the fronts cross between known points
 _DIRECT = replace(TO_EXACT, least_stride=0.02, iterations=40)
 _ITERATIONS = 80
+_NO_COAST = 1 - 1e-9  # of the flight under thrust
 _SAME_FLIGHT = ("mu", "exhaust_speed", "primary_radius", "secondary_radius", "departure", "target")
 
 
@@ -59,28 +61,36 @@ def is_beaten(transfer: Transfer, own: Answer, weaker: Answer) -> bool:
 
 @torch.inference_mode()
 def mended(shooter: Shooter, own: Answer, weak: Transfer, weaker: Answer) -> Answer:
-    """Add to a front the transfers that it lacks, by carrying them over from the `weaker` front of the problem `weak`."""
-    is_dearer = excess(shooter.transfer, own.routes, weaker.routes) > _DEARER
-    is_sent = torch.nn.functional.max_pool1d(is_dearer[None].double(), 2 * _OVERLAP + 1, 1, _OVERLAP)[0] > 0
-    rows = is_sent.nonzero()[:, 0]
+    """Add to a front what it lacks, by carrying over each family that beats it from the front of the problem `weak`."""
+    transfer = shooter.transfer
+    rows = torch.isin(weaker.family, weaker.family[excess(transfer, own.routes, weaker.routes) > _DEARER]).nonzero()[
+        :, 0
+    ]
     routes, is_found = _strengthened(replace(shooter, transfer=weak), shooter, weaker.routes[rows].trimmed())
-    routes, rows = routes[is_found], rows[is_found]
+    old = _as_curves(shooter, own.routes, own.family.diff() != 0)
+    new = _as_curves(shooter, routes, (weaker.family[rows].diff() != 0) | (rows.diff() > 1))[is_found]
+    if not len(rows := rows[is_found]):
+        return own
 
     # The new transfers are of new families, unless they run into one that is known.
-    old, new = _as_curves(shooter, own.routes, own.family), _as_curves(shooter, routes, weaker.family[rows], rows)
-    family = weaker.family[rows] + len(own.family)
-    if len(old) and len(new):
-        for row, chord in torch.stack(old.passing(routes), 1).tolist():
-            family[new.curve == new.curve[row]] = own.family[chord]
-    routes, family = own.routes.joined(routes), torch.cat([own.family, family])
-    finds = family.new_zeros(len(own.family) + len(weaker.family) + 1)
+    family = weaker.family[rows] + len(old)
+    for row, chord in torch.stack(old.passing(new.routes), 1).tolist():
+        family[new.curve == new.curve[row]] = own.family[chord]
+    family = torch.cat([own.family, family])
+    finds = family.new_zeros(int(family.max()) + 1)
     finds.scatter_reduce_(0, family, torch.cat([own.finds, weaker.finds[rows]]), "amax")
-    if len(routes) and not (shooter.is_tame or shooter.transfer.has_exact_time):
-        points = old.joined(replace(new, curve=new.curve + len(old)))
-        points = replace(points, routes=placed_anew(shooter, points.routes))
-        branches = front.Branches(points, family.new_zeros(len(points)).index_put((points.curve,), family))
-        branches = front.filled(shooter, branches, math.inf, is_patient=True)
-        routes, family = branches.points.routes, branches.family[branches.points.curve]
+
+    # A gain's neighbours are kept too, so that the two fronts cross between known points.
+    is_gain = excess(transfer, own.routes, new.routes) > envelope.TOLERANCE
+    is_kept = torch.nn.functional.max_pool1d(is_gain[None].double(), 3, 1, 1)[0] > 0
+    stretch = (new.curve.diff(prepend=new.curve[:1]).bool() | ~is_kept).cumsum(0) + len(old)
+    points = old.joined(replace(new, curve=stretch)[is_kept])
+    routes, family = points.routes, torch.cat([own.family, family[len(old) :][is_kept]])
+    if is_kept.any() and not (shooter.is_tame or transfer.has_exact_time):
+        by_curve = family.new_zeros(int(points.curve.max()) + 1).index_put((points.curve,), family)
+        branches = front.Branches(replace(points, routes=placed_anew(shooter, routes)), by_curve)
+        points = front.filled(shooter, branches, math.inf, is_patient=True).points
+        routes, family = points.routes, by_curve[points.curve]
     return finished(shooter, routes, family, finds[family])
 
 
@@ -95,13 +105,19 @@ def warn_if_dearer(transfer: Transfer, own: Answer, weak: Transfer, weaker: Answ
 
 
 def _strengthened(source: Shooter, shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
-    """Take exact routes to the stronger engine, and tell which got there.
-
-    They go directly, which keeps the tiny burns that are hard to sharpen, or else by way of a smooth throttle.
-    """
+    """Take exact routes to the stronger engine, and tell which got there. One of least time stays so."""
     if shooter.is_tame:
-        return descended(shooter, routes, routes.time, True, _ITERATIONS)
-    routes = placed_anew(source, routes)
+        found, is_found = descended(shooter, routes, routes.time, True, _ITERATIONS)
+    else:
+        found, is_found = _at_their_times(source, shooter, routes := placed_anew(source, routes))
+    if not shooter.transfer.has_exact_time and len(rows := (duty(source, routes) > _NO_COAST).nonzero()[:, 0]):
+        ends, is_end = fastest(shooter, routes[rows])
+        found, is_found[rows[is_end]] = found.with_rows(rows[is_end], ends), True
+    return found, is_found
+
+
+def _at_their_times(source: Shooter, shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
+    """Go directly, which keeps the tiny burns that are hard to sharpen, or else by way of a smooth throttle."""
     found, outcome = followed(shooter, routes, _DIRECT, time=routes.time)
     is_found = (outcome == Outcome.CONVERGED) & (found.fuel < (1 + _DEARER) * routes.fuel)
     if len(lost := (~is_found).nonzero()[:, 0]):
@@ -111,9 +127,7 @@ def _strengthened(source: Shooter, shooter: Shooter, routes: Routes) -> tuple[Ro
     return found, is_found
 
 
-def _as_curves(shooter: Shooter, routes: Routes, family: Tensor, rows: Tensor | None = None) -> Curves:
-    """Make a curve of each unbroken stretch of one family. `rows` are the routes' places in their front."""
-    place = torch.arange(len(routes), device=shooter.device)
-    is_new = (family.diff() != 0) | ((place if rows is None else rows).diff() > 2 * _OVERLAP)
-    curve = torch.nn.functional.pad(is_new.cumsum(0), (1, 0))[: len(routes)]
-    return Curves(routes, curve, place, shooter.hamiltonian(routes))
+def _as_curves(shooter: Shooter, routes: Routes, is_break: Tensor) -> Curves:
+    """Make curves of a front's routes, given between which two of them a new curve begins."""
+    curve = torch.nn.functional.pad(is_break.cumsum(0), (1, 0))[: len(routes)]
+    return Curves(routes, curve, torch.arange(len(routes), device=shooter.device), shooter.hamiltonian(routes))

@@ -183,7 +183,9 @@ class Atlas:
     def _mend(self, alpha: float, weak: float) -> None:
         shooter = replace(self.shooter(alpha), is_tame=alpha not in self.solvers)
         work = partial(mending.mended, shooter, self.answers[alpha], self.shooter(weak).transfer, self.answers[weak])
-        self.answers[alpha] = Answer.of(self.context.checkpoints.once(task_name(alpha, "mend"), lambda _: work().tensors()))
+        self.answers[alpha] = Answer.of(
+            self.context.checkpoints.once(task_name(alpha, "mend"), lambda _: work().tensors())
+        )
         self._revisions[alpha] += 1
 
     def _shots(self, alpha: float) -> ColdStart:
