@@ -59,7 +59,7 @@ def traced(shooter: Shooter, seeds: Routes, known: Curves, passes: int) -> tuple
 
 
 def _loose_ends(shooter: Shooter, known: Curves, first: int) -> Curves:
-    """Find the curves from row `first` on whose fastest or slowest point is on the front, for no reason that is known."""
+    """Find the points, from row `first` on, at which a curve stops on the front though no limit is in its way."""
     transfer, new = shooter.transfer, known[torch.arange(first, len(known), device=shooter.device)]
     time, is_same = new.routes.time, new.curve[:, None] == new.curve
     is_fastest, is_slowest = ((sign * time[:, None] <= sign * time).logical_or(~is_same).all(1) for sign in (1, -1))

@@ -165,7 +165,7 @@ class WholeRun:
     def _finish(
         self, stage: Stage, model: CostateModel | None, later: tuple[float, Solutions] | None
     ) -> tuple[Solutions, dict[str, Any]]:
-        """A stage's front and its samples' figures. Refinement goes on along the homotopy, so the `later` front is brought back."""
+        """A stage's front and its samples' figures. The `later` front is brought back."""
         context, alpha = self.context, stage.alpha
         raw, corrected = model_samples(context, model, alpha) if model else (context.nothing, context.nothing)
         archive = stage.archive.joined(corrected)
