@@ -39,21 +39,27 @@ def checked(shooter: Shooter, routes: Routes) -> Checks:
 
 def without_idle_coasts(shooter: Shooter, routes: Routes) -> Routes:
     """A coast along a free orbit is no part of a transfer. It is cut, as far as the shortest flight allows."""
-    transfer, parts = shooter.transfer, shooter.parts
-    is_free = [bool(end.intervals) for end in shooter.ends]
+    transfer, is_free = shooter.transfer, [bool(end.intervals) for end in shooter.ends]
     if not any(is_free) or transfer.has_exact_time or not len(routes):
         return routes
-    starts, spans = routes.nodes[:, :-1].flatten(0, 1), routes.spans.flatten()
+    ends = shooter.fly(routes.nodes[:, [0, -1]], torch.zeros_like(routes.phases), EXACT)
+    coasts = (ends.rate[..., shooter.parts.mass] == 0) & torch.tensor(is_free, device=shooter.device)
+    rows = coasts.any(1)
+    return routes.with_rows(rows, _cut(shooter, routes[rows], coasts[rows])) if rows.any() else routes
+
+
+def _cut(shooter: Shooter, routes: Routes, coasts: Tensor) -> Routes:
+    """Cut the coasts that `coasts` [B, 2] marks at the start and at the end."""
+    transfer, starts, spans = shooter.transfer, routes.nodes[:, :-1].flatten(0, 1), routes.spans.flatten()
     capacity = int(shooter.fly(starts, spans, EXACT).switches.max()) + 2
     flown = shooter.engine.fly_arcs(transfer, LONG, starts, spans, switch_capacity=capacity)
     switches = (flown.switch_times.unflatten(0, (len(routes), -1)) + routes.node_times[:, :-1, None]).flatten(1)
     first, last = switches.nan_to_num(torch.inf).amin(1), switches.nan_to_num(-torch.inf).amax(1)
-    ends = shooter.fly(routes.nodes[:, [0, -1]], torch.zeros_like(routes.phases), EXACT)
-    coasts = (ends.rate[..., parts.mass] == 0) & first.isfinite()[:, None]
+    coasts = coasts & first.isfinite()[:, None]
 
     spare = routes.time - transfer.min_shooting_time
-    after = (torch.where(coasts[:, 1], routes.time - last - _HAIR, 0.0) * is_free[1]).clamp(min=0).minimum(spare)
-    before = (torch.where(coasts[:, 0], first - _HAIR, 0.0) * is_free[0]).clamp(min=0).minimum(spare - after)
+    after = torch.where(coasts[:, 1], routes.time - last - _HAIR, 0.0).clamp(min=0).minimum(spare)
+    before = torch.where(coasts[:, 0], first - _HAIR, 0.0).clamp(min=0).minimum(spare - after)
     return clipped(shooter, routes, torch.stack([before, after], 1), EXACT)
 
 

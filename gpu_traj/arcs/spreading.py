@@ -12,7 +12,7 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
-from gpu_traj.arcs.descending import descended
+from gpu_traj.arcs.descending import Descent, advanced, descended
 from gpu_traj.arcs.fastest import fastest
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.shooting import Shooter
@@ -30,8 +30,9 @@ _SEEDS, _FAST_SEEDS = 64, 4
 _REACH = 3  # cells
 _EPS = 0.004  # S hardly leaves zero on a slow spiral, so this is smooth enough
 _LEAP = 10  # cells, about a turn
-_ROUNDS, _LEAP_ROUNDS, _LEAPS, _EXTENSIONS = 40, 3, 32, 6
+_ROUNDS, _LEAP_ROUNDS, _LEAPS, _EXTENSIONS = 60, 3, 32, 6
 _FIRST_ITERATIONS, _ITERATIONS = 30, 14
+_ROUND, _FAR_ROUND = 5, 12  # iterations, in which most tries arrive that ever will: from nearby, and from far away
 _PROMISE, _GAIN = 1e-4, 2e-6  # shares of a cell's fuel: what an offer must promise, and what it must then save
 # Two neighbours are of two families if their slopes miss the change in fuel by this share of it, or if the arrival
 # point jumps by this share of the period.
@@ -60,8 +61,8 @@ def spread(shooter: Shooter, seeds: Routes, cells: int, generator: Generator) ->
     coarse.spread(routes)
     coarse.extend(generator)
     for _ in range(_LEAP_ROUNDS):
-        coarse.spread(coarse.leap(generator))
-    coarse.spread(coarse.fill(coarse.routes))
+        coarse.leap(generator)
+    coarse.spread(coarse.fill(coarse.routes), to_the_end=True)
     routes = coarse.routes if len(coarse.routes) else routes
     ends = _fast_end(shooter, routes)
     if (last := float(routes.time.max())) < _WHOLE * transfer.max_shooting_time:
@@ -69,8 +70,9 @@ def spread(shooter: Shooter, seeds: Routes, cells: int, generator: Generator) ->
         log.warning(message, transfer.label, last * transfer.days)
 
     first = float(ends.joined(routes).time.min())
-    final = _Grid(shooter, times(first, _CELLS * max(1, math.ceil(cells / _CELLS))), routes, exact=True)
-    final.offer(routes)
+    fine = times(first, _CELLS * max(1, math.ceil(cells / _CELLS)))
+    final = _Grid(shooter, fine, routes, exact=True)
+    final.offer(routes.joined(_between(shooter, routes, fine)))
     final.fill(final.routes)
     routes = ends.joined(final.routes)
     return routes, _families(shooter, routes)
@@ -121,15 +123,17 @@ class _Grid:
         self._shooter, self._times, self._exact = shooter, times, exact
         self._kept, self._fuel = like[torch.zeros_like(times, dtype=torch.int64)], torch.full_like(times, torch.inf)
         self._reach = max(reach, math.ceil(len(times) / _CELLS))
+        self._slow = Descent.of(like[:0], times[:0], like.arcs[:0], 0)  # tries that go on beside later ones
 
     @property
     def routes(self) -> Routes:
         return self._kept[self._fuel.isfinite()]
 
-    def spread(self, fresh: Routes) -> None:
+    def spread(self, fresh: Routes, to_the_end: bool = False) -> None:
+        """Offer routes, and each gain in turn. Slow tries are left for the next call, unless it goes `to_the_end`."""
         for _ in range(_ROUNDS):
-            if len(fresh):
-                fresh = self.offer(fresh)
+            if len(fresh) or (to_the_end and len(self._slow)):
+                fresh = self._try(*self._offers(fresh, _PROMISE), _ITERATIONS, _ROUND)
 
     def fill(self, routes: Routes) -> Routes:
         """Tries the cells that are still empty from the nearest of some routes, with a smooth throttle at first."""
@@ -144,6 +148,9 @@ class _Grid:
 
     def offer(self, routes: Routes, promise: float = _PROMISE) -> Routes:
         """Offers routes to the cells nearby for which their slope promises a saving. Returns those that were kept."""
+        return self._try(*self._offers(routes, promise), _ITERATIONS)
+
+    def _offers(self, routes: Routes, promise: float) -> tuple[Routes, Tensor]:
         offsets = torch.arange(-self._reach, self._reach + 1, device=self._times.device)
         cell = (torch.bucketize(routes.time, self._times)[:, None] + offsets).flatten().clamp(0, len(self._times) - 1)
         row = torch.arange(len(routes), device=cell.device).repeat_interleave(len(offsets))
@@ -152,9 +159,9 @@ class _Grid:
         is_offered = (1 + promise) * hoped < self._fuel[cell]
         cell, row, delay = cell[is_offered], row[is_offered], delay[is_offered]
         nearest = _best_of_each(cell, delay.abs())
-        return self._try(routes[row[nearest]], cell[nearest], _ITERATIONS)
+        return routes[row[nearest]], cell[nearest]
 
-    def leap(self, generator: Generator) -> Routes:
+    def leap(self, generator: Generator) -> None:
         """A turn's family may hide between two that both outlast it, and show only as a bump in the front.
 
         So the cells that stand highest above their surroundings are tried from costates a few turns away.
@@ -166,7 +173,7 @@ class _Grid:
         offset = ((2 * uniform(fuel[cell], generator) - 1) * 2 * _LEAP).round().long()
         source = torch.where(cell + offset < len(fuel), cell + offset, cell - offset).clamp(min=0)
         cell, source = cell[fuel[source].isfinite()], source[fuel[source].isfinite()]
-        return self._try_from(source, cell)
+        self._try_from(source, cell)
 
     def extend(self, generator: Generator) -> None:
         """Get past a fold that the spreading has stopped at, by trying the cells beyond it from the last few turns."""
@@ -176,20 +183,37 @@ class _Grid:
                 break
             cell = torch.arange(int(filled[-1]) + 1, len(self._times), device=filled.device)[: 2 * _LEAP]
             last = filled[-2 * _LEAP :]
-            self.spread(self._try_from(last[(len(last) * uniform(self._times[cell], generator)).long()], cell))
+            self._try_from(last[(len(last) * uniform(self._times[cell], generator)).long()], cell)
 
-    def _try_from(self, source: Tensor, cell: Tensor) -> Routes:
-        """Try cells from the costates of others, however far away."""
+    def _try_from(self, source: Tensor, cell: Tensor) -> None:
+        """Try cells from the costates of others, however far away, and spread what comes of it."""
         routes = self._kept[source]
         delay = torch.stack([0 * routes.time, self._times[cell] - routes.time], 1)
-        return self._try(replace(routes, time=self._times[cell], phases=routes.phases + delay), cell, _FIRST_ITERATIONS)
+        routes = replace(routes, time=self._times[cell], phases=routes.phases + delay)
+        self.spread(self._try(routes, cell, _FIRST_ITERATIONS, _FAR_ROUND))
 
-    def _try(self, routes: Routes, cell: Tensor, iterations: int) -> Routes:
-        found, is_found = descended(self._shooter, routes, self._times[cell], self._exact, iterations)
-        is_better = is_found & (found.fuel < (1 - _GAIN) * self._fuel[cell])
+    def _try(self, routes: Routes, cell: Tensor, iterations: int, wait: int | None = None) -> Routes:
+        """Give routes some iterations to win their cells, and return the winners of the first `wait` of those."""
+        descent = self._slow.joined(Descent.of(routes, self._times[cell], cell, iterations))
+        found, cell, self._slow = advanced(self._shooter, descent, self._exact, wait or iterations)
+        best = _best_of_each(cell, found.fuel)
+        found, cell = found[best], cell[best]
+        is_better = found.fuel < (1 - _GAIN) * self._fuel[cell]
         found, cell = found[is_better], cell[is_better]
         self._kept, self._fuel[cell] = self._kept.with_rows(cell, found), found.fuel
         return found
+
+
+def _between(shooter: Shooter, routes: Routes, times: Tensor) -> Routes:
+    """Guess the routes at those of some times that lie between two neighbours of one family."""
+    family, period = _families(shooter, routes), routes.time.new_tensor([end.period or 1.0 for end in shooter.ends])
+    times = times[(times > routes.time[0]) & (times < routes.time[-1])]
+    after = torch.bucketize(times, routes.time.contiguous())
+    is_smooth = family[after] == family[after - 1]
+    before, times = routes[after[is_smooth] - 1], times[is_smooth]
+    way = routes[after[is_smooth]].since(before)
+    way = replace(way, phases=(way.phases + period / 2) % period - period / 2)
+    return replace(before.moved(way, (times - before.time) / way.time), time=times)
 
 
 def _families(shooter: Shooter, routes: Routes) -> Tensor:

@@ -30,7 +30,7 @@ from gpu_traj.search.population import front_of
 from gpu_traj.search.refinement import Refinement
 
 _LATER_EFFORT = 0.2  # of the effort at each stage after the first, since most families arrive from its neighbours
-_SPREADING_ROUNDS, _SPREADING_TRIES = 4, 96  # of refinement, which only has to reach every flight time
+_SPREADING_ROUNDS, _SPREADING_TRIES = 2, 96  # of refinement, which only has to reach every flight time
 _CELLS = 2000  # along the diagonal of a hypervolume's box. The steps between points then cost it about 2e-4
 _BEATEN = 6e-3  # a one-piece transfer that saves this share of fuel, more than a step of the traced front, is taken up
 
