@@ -14,6 +14,7 @@ from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.shooting import EXACT, Closing, Shooter, length, metric
 from gpu_traj.batch import Batch
 
+FAR_ITERATIONS = 30  # for a start that is not near its optimum
 _STIFFNESS, _LEAST_STIFFNESS = 10.0, 3e-8  # the first is times the pull on the phase
 _AIM = 0.15  # for the length of a step, which the stiffness follows
 _ROUGH_GAP, _EXACT_GAP = 1e-6, 3e-10

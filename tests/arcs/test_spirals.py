@@ -8,7 +8,7 @@ import torch
 from support import ARRIVING, evaluator_of, seeded, tensor, titan
 
 import gpu_traj
-from gpu_traj.arcs import climbing, spreading
+from gpu_traj.arcs import climbing, grid, spreading
 from gpu_traj.arcs.following import Outcome
 from gpu_traj.arcs.joining import joined
 from gpu_traj.arcs.lingering import lingered
@@ -101,14 +101,27 @@ def test_a_whole_flight_s_cheap_stm_is_the_full_one_wherever_it_is_used():
 def test_a_slow_spiral_s_front_is_followed_past_its_folds_or_there_is_a_warning(monkeypatch, caplog):
     monkeypatch.setattr(spreading, "_CELLS", 80)
     monkeypatch.setattr(spreading, "_LEAP_ROUNDS", 0)
+    monkeypatch.setattr(spreading, "_FILLINGS", 1)
+    monkeypatch.setattr(spreading, "_fast_end", lambda shooter, routes: routes[:0])
     shooter = Shooter(replace(titan(), max_shooting_time=66.0), FusedEngine(), CPU, is_tame=True)
     seeds = as_routes(shooter, evaluator_of(titan()).screen(tensor([ARRIVING[0][0]])))
     assert spreading.spread(shooter, seeds, 0, seeded())[0].time.max() > 65
-    assert not caplog.text
-    monkeypatch.setattr(spreading, "_ROUNDS", 1)
-    monkeypatch.setattr(spreading, "_EXTENSIONS", 0)
+    assert "could not be followed past" not in caplog.text
+    assert "the fastest transfer was not found" in caplog.text
+    monkeypatch.setattr(grid, "_ROUNDS", 1)
+    monkeypatch.setattr(grid, "_EXTENSIONS", 0)
     spreading.spread(shooter, seeds, 0, seeded())
     assert "could not be followed past" in caplog.text
+
+
+def test_a_slow_spiral_s_fast_end_is_reached_from_a_much_slower_transfer(monkeypatch):
+    monkeypatch.setattr(spreading, "_CELLS", 120)
+    monkeypatch.setattr(spreading, "_LEAP_ROUNDS", 0)
+    shooter = Shooter(replace(titan(), max_shooting_time=78.0), FusedEngine(), CPU, is_tame=True)
+    seeds = as_routes(shooter, evaluator_of(titan()).screen(tensor([ARRIVING[1][0]])))
+    assert spreading.spread(shooter, seeds, 0, seeded())[0].time[0].item() * titan().days == pytest.approx(
+        124.469, abs=1e-3
+    )
 
 
 def test_a_slow_spiral_s_front_keeps_its_fast_end_when_it_is_carried_or_comes_back_empty(monkeypatch):
