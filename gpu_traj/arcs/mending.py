@@ -29,6 +29,7 @@ from gpu_traj.problem import Transfer
 log = logging.getLogger(__name__)
 
 _DEARER, _TOO_DEAR = 1.5e-3, 5e-3  # shares of the fuel: more than a line between two points errs by, and a fault
+_AS_FAST = 1 - 5e-4  # on a flight time
 _DIRECT = replace(TO_EXACT, least_stride=0.02, iterations=40)
 _ITERATIONS = 80
 _NO_COAST = 1 - 1e-9  # of the flight under thrust
@@ -36,7 +37,7 @@ _SAME_FLIGHT = ("mu", "exhaust_speed", "primary_radius", "secondary_radius", "de
 
 
 def is_weaker(one: Transfer, other: Transfer) -> bool:
-    """Tell whether two problems differ in their thrust, which is less in the first, and at most in their limits too."""
+    """Tell whether the first problem has less thrust than the other, and the same bodies, ends and exhaust speed."""
     return one.thrust < other.thrust and all(
         np.allclose(getattr(one, name), getattr(other, name), rtol=1e-10, atol=1e-13) for name in _SAME_FLIGHT
     )
@@ -49,8 +50,8 @@ def excess(transfer: Transfer, own: Routes, weaker: Routes) -> Tensor:
     elif transfer.has_exact_time:
         fuel = own.fuel.min().expand(len(weaker))
     else:
-        times, fuels = own.time.cpu().numpy(), own.fuel.cpu().numpy()
-        fuel = weaker.time.new_tensor(np.interp(weaker.time.cpu().numpy(), times, fuels, left=math.inf))
+        at, times, fuels = (column.cpu().numpy() for column in (weaker.time, own.time, own.fuel))
+        fuel = weaker.time.new_tensor(np.interp(at, times, fuels)).where(weaker.time > _AS_FAST * times[0], torch.inf)
     is_allowed = (weaker.time >= transfer.min_shooting_time) & (weaker.time <= transfer.max_shooting_time)
     return torch.where(is_allowed & (weaker.fuel < 1 - transfer.dry_mass), fuel / weaker.fuel - 1, 0.0)
 
@@ -62,58 +63,58 @@ def is_beaten(transfer: Transfer, own: Answer, weaker: Answer) -> bool:
 @torch.inference_mode()
 def mended(shooter: Shooter, own: Answer, weak: Transfer, weaker: Answer) -> Answer:
     """Add to a front what it lacks, by carrying over each family that beats it from the front of the problem `weak`."""
-    transfer = shooter.transfer
-    rows = torch.isin(weaker.family, weaker.family[excess(transfer, own.routes, weaker.routes) > _DEARER]).nonzero()[
-        :, 0
-    ]
-    routes, is_found = _strengthened(replace(shooter, transfer=weak), shooter, weaker.routes[rows].trimmed())
-    old = _as_curves(shooter, own.routes, own.family.diff() != 0)
-    new = _as_curves(shooter, routes, (weaker.family[rows].diff() != 0) | (rows.diff() > 1))[is_found]
-    if not len(rows := rows[is_found]):
+    transfer, known = shooter.transfer, len(own.routes)
+    is_sent = torch.isin(weaker.family, weaker.family[excess(transfer, own.routes, weaker.routes) > _DEARER])
+    routes, rows = _strengthened(replace(shooter, transfer=weak), shooter, weaker.routes[is_sent].trimmed())
+    rows = is_sent.nonzero()[rows, 0]
+    is_gain = excess(transfer, own.routes, routes) > envelope.TOLERANCE
+    if not is_gain.any():
         return own
 
     # The new transfers are of new families, unless they run into one that is known.
-    family = weaker.family[rows] + len(old)
-    for row, chord in torch.stack(old.passing(new.routes), 1).tolist():
-        family[new.curve == new.curve[row]] = own.family[chord]
-    family = torch.cat([own.family, family])
-    finds = family.new_zeros(int(family.max()) + 1)
-    finds.scatter_reduce_(0, family, torch.cat([own.finds, weaker.finds[rows]]), "amax")
+    old, stretch = _as_curves(shooter, own.routes, _stretches(own.family)), _stretches(weaker.family)[rows]
+    new_family = weaker.family[rows] + known
+    for row, chord in torch.stack(old.passing(routes), 1).tolist():
+        new_family[stretch == stretch[row]] = own.family[chord]
 
     # A gain's neighbours are kept too, so that the two fronts cross between known points.
-    is_gain = excess(transfer, own.routes, new.routes) > envelope.TOLERANCE
     is_kept = torch.nn.functional.max_pool1d(is_gain[None].double(), 3, 1, 1)[0] > 0
-    stretch = (new.curve.diff(prepend=new.curve[:1]).bool() | ~is_kept).cumsum(0) + len(old)
-    points = old.joined(replace(new, curve=stretch)[is_kept])
-    routes, family = points.routes, torch.cat([own.family, family[len(old) :][is_kept]])
-    if is_kept.any() and not (shooter.is_tame or transfer.has_exact_time):
-        by_curve = family.new_zeros(int(points.curve.max()) + 1).index_put((points.curve,), family)
-        branches = front.Branches(replace(points, routes=placed_anew(shooter, routes)), by_curve)
-        points = front.filled(shooter, branches, math.inf, is_patient=True).points
-        routes, family = points.routes, by_curve[points.curve]
-    return finished(shooter, routes, family, finds[family])
+    new = _as_curves(shooter, routes, known + _stretches(stretch) + (~is_kept).cumsum(0))
+    points, family = old.joined(new[is_kept]), torch.cat([own.family, new_family[is_kept]])
+    finds = family.new_zeros(int(family.max()) + 1)
+    finds.scatter_reduce_(0, family, torch.cat([own.finds, weaker.finds[rows[is_kept]]]), "amax")
+    if not (shooter.is_tame or transfer.has_exact_time):
+        points, family = _filled(shooter, points, family)
+    return finished(shooter, points.routes, family, finds[family])
 
 
-def warn_if_dearer(transfer: Transfer, own: Answer, weak: Transfer, weaker: Answer) -> None:
-    shares = excess(transfer, own.routes, weaker.routes)
-    if (shares > _TOO_DEAR).any():
-        worst = weaker.routes[shares.argmax()[None]]
-        log.warning(
-            "%s: the front is not the best. The weaker engine of %s takes only %.4g kg in %.4g days.",
-            *(transfer.label, weak.label, float(worst.fuel) * transfer.mass_kg, float(worst.time) * transfer.days),
-        )
+def warn_if_dearer(transfer: Transfer, own: Answer, weaker: list[tuple[Transfer, Answer]]) -> None:
+    """Name the first of some weaker engines that beats a front by more than a little."""
+    for weak, answer in weaker:
+        if ((shares := excess(transfer, own.routes, answer.routes)) > _TOO_DEAR).any():
+            worst = answer.routes[shares.argmax()[None]]
+            log.warning(
+                "%s: the front is not the best. The weaker engine of %s takes only %.4g kg in %.4g days.",
+                *(transfer.label, weak.label, float(worst.fuel) * weak.mass_kg, float(worst.time) * weak.days),
+            )
+            return
 
 
 def _strengthened(source: Shooter, shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
-    """Take exact routes to the stronger engine, and tell which got there. One of least time stays so."""
+    """Take exact routes to the stronger engine. Returns those that got there, in order, and the row of each.
+
+    A route of least time also gives the new least time.
+    """
     if shooter.is_tame:
         found, is_found = descended(shooter, routes, routes.time, True, _ITERATIONS)
     else:
         found, is_found = _at_their_times(source, shooter, routes := placed_anew(source, routes))
-    if not shooter.transfer.has_exact_time and len(rows := (duty(source, routes) > _NO_COAST).nonzero()[:, 0]):
-        ends, is_end = fastest(shooter, routes[rows])
-        found, is_found[rows[is_end]] = found.with_rows(rows[is_end], ends), True
-    return found, is_found
+    found, rows = found[is_found], is_found.nonzero()[:, 0]
+    if not shooter.transfer.has_exact_time and len(full := (duty(source, routes) > _NO_COAST).nonzero()[:, 0]):
+        ends, origins = fastest(shooter, routes[full])
+        found, rows = ends.joined(found), torch.cat([full[origins], rows])
+    order = rows.argsort(stable=True)
+    return found[order], rows[order]
 
 
 def _at_their_times(source: Shooter, shooter: Shooter, routes: Routes) -> tuple[Routes, Tensor]:
@@ -127,7 +128,18 @@ def _at_their_times(source: Shooter, shooter: Shooter, routes: Routes) -> tuple[
     return found, is_found
 
 
-def _as_curves(shooter: Shooter, routes: Routes, is_break: Tensor) -> Curves:
-    """Make curves of a front's routes, given between which two of them a new curve begins."""
-    curve = torch.nn.functional.pad(is_break.cumsum(0), (1, 0))[: len(routes)]
+def _filled(shooter: Shooter, points: Curves, family: Tensor) -> tuple[Curves, Tensor]:
+    """Add the points that a front of several branches lacks. `family` is by point, before and after."""
+    by_branch = family.new_zeros(int(points.curve.max()) + 1).index_put((points.curve,), family)
+    branches = front.Branches(replace(points, routes=placed_anew(shooter, points.routes)), by_branch)
+    points = front.filled(shooter, branches, math.inf, is_patient=True).points
+    return points, by_branch[points.curve]
+
+
+def _stretches(labels: Tensor) -> Tensor:
+    """Number the unbroken stretches of equal labels."""
+    return labels.unique_consecutive(return_inverse=True)[1]
+
+
+def _as_curves(shooter: Shooter, routes: Routes, curve: Tensor) -> Curves:
     return Curves(routes, curve, torch.arange(len(routes), device=shooter.device), shooter.hamiltonian(routes))

@@ -21,7 +21,7 @@ from gpu_traj.arcs.tracing import duty
 
 log = logging.getLogger(__name__)
 
-_WHOLE = 0.97  # of the longest flight; a front that ends sooner gets a warning
+_WHOLE = 0.97  # a front that ends this near to a limit of time or fuel has reached it
 _CELLS = 240  # enough for straight lines between them to be good to 0.1% of the fuel
 _SKETCH_CELLS, _CROWDING = 64, 1.4  # the second is a power, which crowds them where the front is steep
 _SKETCH_ITERATIONS, _SKETCH_ROUNDS, _SKETCH_REACH, _SKETCH_PROMISE = 8, 3, 6, 0.02
@@ -56,12 +56,13 @@ def spread(shooter: Shooter, seeds: Routes, cells: int, generator: Generator) ->
     coarse.extend(generator)
     for _ in range(_LEAP_ROUNDS):
         coarse.leap(generator)
-    for _ in range(_FILLINGS):  # folds may lie between the fastest route and the fast end
+    for again in range(_FILLINGS):
+        if again:  # folds lie between the fastest route and the fast end
+            coarse.hasten(generator)
         coarse.spread(coarse.fill(coarse.routes), to_the_end=True)
         routes = coarse.routes if len(coarse.routes) else routes
         if len(ends := _fast_end(shooter, routes)) or not _could_be_faster(shooter, routes[:1]):
             break
-        coarse.hasten(generator)
     else:
         message = "%s: the fastest transfer was not found. There is likely one of a little under %.4g days."
         log.warning(message, transfer.label, float(routes.time[0]) * transfer.days)

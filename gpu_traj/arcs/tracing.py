@@ -61,8 +61,10 @@ def traced(shooter: Shooter, seeds: Routes, known: Curves, passes: int) -> tuple
 def _loose_ends(shooter: Shooter, known: Curves, first: int) -> Curves:
     """Find the points, from row `first` on, at which a curve stops on the front though no limit is in its way."""
     transfer, new = shooter.transfer, known[torch.arange(first, len(known), device=shooter.device)]
-    time, is_same = new.routes.time, new.curve[:, None] == new.curve
-    is_fastest, is_slowest = ((sign * time[:, None] <= sign * time).logical_or(~is_same).all(1) for sign in (1, -1))
+    time, curve = new.routes.time, new.curve - new.curve.min()
+    is_fastest, is_slowest = (
+        time == time.scatter_reduce(0, curve, time, extreme, include_self=False)[curve] for extreme in ("amin", "amax")
+    )
     is_open = is_fastest & (duty(shooter, new.routes) < _NEARLY_FULL) | is_slowest
     is_open &= (time > transfer.min_shooting_time) & (time < transfer.max_shooting_time) & (new.place != 0)
     ends = new[is_open & (_excess(shooter, new.routes, known) < _ON_FRONT)]

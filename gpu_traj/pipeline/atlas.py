@@ -176,15 +176,14 @@ class Atlas:
             for other in weaker:
                 if mending.is_beaten(transfers[alpha], self.answers[alpha], self.answers[other]):
                     self._mend(alpha, other)
-                    break  # the nearest has been mended from the others already
-            for other in weaker[:1]:
-                mending.warn_if_dearer(transfers[alpha], self.answers[alpha], transfers[other], self.answers[other])
+            fronts = [(transfers[other], self.answers[other]) for other in weaker]
+            mending.warn_if_dearer(transfers[alpha], self.answers[alpha], fronts)
 
     def _mend(self, alpha: float, weak: float) -> None:
         shooter = replace(self.shooter(alpha), is_tame=alpha not in self.solvers)
         work = partial(mending.mended, shooter, self.answers[alpha], self.shooter(weak).transfer, self.answers[weak])
         self.answers[alpha] = Answer.of(
-            self.context.checkpoints.once(task_name(alpha, "mend"), lambda _: work().tensors())
+            self.context.checkpoints.once(task_name(alpha, f"mend from {weak:g}"), lambda _: work().tensors())
         )
         self._revisions[alpha] += 1
 

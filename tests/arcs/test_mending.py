@@ -24,13 +24,19 @@ def part_of(answer, rows):
 
 
 @pytest.fixture
-def run_with_holes(monkeypatch, tmp_path, no_report):
+def answers():
+    """The whole front of each stage of `run_with_holes`, with its shooter."""
+    return {}
+
+
+@pytest.fixture
+def run_with_holes(monkeypatch, tmp_path, no_report, answers):
     """A run in which the stronger engine's front has lost its fast end, and its slow half."""
     whole = atlas.answer_of
 
     def with_holes(solver, shooter, cell):
         answer = whole(solver, shooter, cell)
-        rows = len(answer.family)
+        rows, answers[shooter.transfer.alpha] = len(answer.family), (shooter, answer)
         return answer if shooter.transfer.alpha else part_of(answer, slice(rows // 3, rows // 2))
 
     monkeypatch.setattr(sources, "_PAIRS", 4)
@@ -40,7 +46,7 @@ def run_with_holes(monkeypatch, tmp_path, no_report):
     return gpu_traj.run(SHORT, tmp_path / "run", settings=layers, device="cpu")
 
 
-def test_a_front_with_holes_is_mended_from_the_weaker_engine_s(run_with_holes):
+def test_a_front_with_holes_is_mended_from_the_weaker_engine_s(run_with_holes, answers):
     run = run_with_holes
     strong, weak = run.transfers(0.0), run.transfers(1.0)
     dearer = np.interp(weak.flight_days, strong.flight_days, strong.delta_v_m_s, left=np.inf) / weak.delta_v_m_s.numpy()
@@ -51,6 +57,12 @@ def test_a_front_with_holes_is_mended_from_the_weaker_engine_s(run_with_holes):
     assert run.front(0.0).mass.max().item() == pytest.approx(strong.final_mass.max().item(), abs=1e-8)
     oracle.confirm_arcs(run.problem.at(0.0), strong[::25])
 
+    (shooter, whole), (weak_shooter, weaker) = answers[0.0], answers[1.0]
+    fast_end = part_of(weaker, slice(1))
+    found = mending.mended(shooter, part_of(whole, slice(0)), weak_shooter.transfer, fast_end)
+    assert found.routes.time[0].item() == pytest.approx(whole.routes.time[0].item())
+    assert mending.excess(shooter.transfer, found.routes, fast_end.routes) < 0
+
 
 def test_a_slow_spiral_is_mended_in_one_piece_and_a_dearer_front_gets_a_warning(monkeypatch, caplog):
     monkeypatch.setattr(spreading, "_CELLS", 12)
@@ -60,12 +72,13 @@ def test_a_slow_spiral_is_mended_in_one_piece_and_a_dearer_front_gets_a_warning(
     weaker = tame_answer(shooter, converge(evaluator, evaluator.screen(tensor([ARRIVING[0][0]])), 8), 0, seeded())
     strong = replace(weak, thrust=1.002 * weak.thrust)
     found = mending.mended(replace(shooter, transfer=strong), part_of(weaker, slice(0)), weak, weaker)
-    assert len(found.family) >= len(weaker.family) - 2 > 5
+    assert len(found.family) > 8
     assert mending.excess(strong, found.routes, weaker.routes).max() < 0
 
-    mending.warn_if_dearer(strong, found, weak, weaker)
+    caplog.clear()
+    mending.warn_if_dearer(strong, found, [(weak, weaker)])
     assert not caplog.text
-    mending.warn_if_dearer(strong, part_of(found, slice(1)), weak, weaker)
+    mending.warn_if_dearer(strong, part_of(found, slice(1)), [(weak, part_of(weaker, slice(0))), (weak, weaker)])
     assert "alpha 1: the front is not the best. The weaker engine of alpha 1 takes only" in caplog.text
 
 
