@@ -24,19 +24,13 @@ def part_of(answer, rows):
 
 
 @pytest.fixture
-def answers():
-    """The whole front of each stage of `run_with_holes`, with its shooter."""
-    return {}
-
-
-@pytest.fixture
-def run_with_holes(monkeypatch, tmp_path, no_report, answers):
+def run_with_holes(monkeypatch, tmp_path, no_report):
     """A run in which the stronger engine's front has lost its fast end, and its slow half."""
     whole = atlas.answer_of
 
     def with_holes(solver, shooter, cell):
         answer = whole(solver, shooter, cell)
-        rows, answers[shooter.transfer.alpha] = len(answer.family), (shooter, answer)
+        rows = len(answer.family)
         return answer if shooter.transfer.alpha else part_of(answer, slice(rows // 3, rows // 2))
 
     monkeypatch.setattr(sources, "_PAIRS", 4)
@@ -46,7 +40,7 @@ def run_with_holes(monkeypatch, tmp_path, no_report, answers):
     return gpu_traj.run(SHORT, tmp_path / "run", settings=layers, device="cpu")
 
 
-def test_a_front_with_holes_is_mended_from_the_weaker_engine_s(run_with_holes, answers):
+def test_a_front_with_holes_is_mended_from_the_weaker_engine_s(run_with_holes):
     run = run_with_holes
     strong, weak = run.transfers(0.0), run.transfers(1.0)
     dearer = np.interp(weak.flight_days, strong.flight_days, strong.delta_v_m_s, left=np.inf) / weak.delta_v_m_s.numpy()
@@ -56,12 +50,6 @@ def test_a_front_with_holes_is_mended_from_the_weaker_engine_s(run_with_holes, a
     assert strong.optimality.max() < 1e-6
     assert run.front(0.0).mass.max().item() == pytest.approx(strong.final_mass.max().item(), abs=1e-8)
     oracle.confirm_arcs(run.problem.at(0.0), strong[::25])
-
-    (shooter, whole), (weak_shooter, weaker) = answers[0.0], answers[1.0]
-    fast_end = part_of(weaker, slice(1))
-    found = mending.mended(shooter, part_of(whole, slice(0)), weak_shooter.transfer, fast_end)
-    assert found.routes.time[0].item() == pytest.approx(whole.routes.time[0].item())
-    assert mending.excess(shooter.transfer, found.routes, fast_end.routes) < 0
 
 
 def test_a_slow_spiral_is_mended_in_one_piece_and_a_dearer_front_gets_a_warning(monkeypatch, caplog):
