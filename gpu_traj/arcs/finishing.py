@@ -14,6 +14,8 @@ from gpu_traj.engine.contract import Integrator, Status
 
 _SECOND_OPINION = Integrator("dop853", 1e-15, 0.03, LONG.max_steps)
 _MOST_GROWTH = 2e3  # of an error along one stored arc, so that any good integrator lands within 1e-8 of the next node
+# An arc that takes this many times the usual steps holds a flyby, in which integrators err this many times as much.
+_FLYBY_STEPS, _FLYBY_ERROR = 5, 20
 _HAIR = 1e-9  # of a coast is left at each cut, so that no integrator starts or ends right on a switch
 
 
@@ -65,14 +67,21 @@ def _cut(shooter: Shooter, routes: Routes, coasts: Tensor) -> Routes:
 
 def coarsened(shooter: Shooter, routes: Routes) -> Routes:
     """With only the nodes that are needed. A transfer that is tame enough becomes one arc."""
-    stm = shooter.fly(routes.nodes[:, :-1], routes.spans, EXACT, stm=True).sensitivity
+    flown = shooter.fly(routes.nodes[:, :-1], routes.spans, EXACT, stm=True)
     scale = torch.ones_like(routes.nodes[:, 0])
     scale[:, routes.parts.costates] = routes.nodes[..., routes.parts.costates].norm(dim=2).mean(1, keepdim=True)
-    stm = stm * (scale[:, None, None, :] / scale[:, None, :, None])
-    product, kept = stm[:, 0], torch.zeros_like(routes.real_nodes)
+    stm = flown.sensitivity * (scale[:, None, None, :] / scale[:, None, :, None])
+    steps = flown.steps.double().where(routes.shares > 0, torch.nan)
+    is_flyby = steps > _FLYBY_STEPS * steps.nanmedian(1, keepdim=True).values
+    blank = torch.eye(routes.parts.size).to(stm)
+
+    # How an error grows from the last kept node, and one that is made in a flyby since.
+    product, from_flyby, kept = stm[:, 0], blank * is_flyby[:, 0, None, None], torch.zeros_like(routes.real_nodes)
     kept[:, 0] = True
     for arc in range(1, stm.shape[1]):
-        product = stm[:, arc] @ product
-        kept[:, arc] = ~(product.abs().amax((1, 2)) < _MOST_GROWTH) & (routes.shares[:, arc] > 0)
+        product, from_flyby = stm[:, arc] @ product, stm[:, arc] @ from_flyby
+        growth = torch.maximum(product.abs().amax((1, 2)), _FLYBY_ERROR * from_flyby.abs().amax((1, 2)))
+        kept[:, arc] = ~(growth < _MOST_GROWTH) & (routes.shares[:, arc] > 0)
         product = torch.where(kept[:, arc, None, None], stm[:, arc], product)
+        from_flyby = from_flyby * ~kept[:, arc, None, None] + blank * is_flyby[:, arc, None, None]
     return through(routes, routes.nodes, routes.node_times, kept)

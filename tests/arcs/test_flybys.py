@@ -1,5 +1,7 @@
-"""Tracing families that pass close to the Moon. Each starts from one smooth transfer that a search has found."""
+"""Families that pass close to the Moon. Each starts from one smooth transfer that a search has found."""
 
+import numpy as np
+import oracle
 import pytest
 import torch
 from safetensors.torch import load_file
@@ -8,17 +10,24 @@ from support import FIXTURES, ROOT
 import gpu_traj
 from gpu_traj.arcs import tracing
 from gpu_traj.arcs.curves import Curves
+from gpu_traj.arcs.finishing import coarsened
 from gpu_traj.arcs.routes import Routes
+from gpu_traj.arcs.sharpening import sharpened
 from gpu_traj.arcs.shooting import Shooter
 from gpu_traj.batch import section
 from gpu_traj.engine.fused.engine import FusedEngine
 
 
-def traced(example, passes):
-    """The days and kg along the family, and the pairs of curves that are one."""
+def seed_of(example):
     transfer = gpu_traj.load(ROOT / "examples" / f"{example}.toml").at(0.0)
     seed = Routes(**section(load_file(FIXTURES / "flybys.safetensors"), example))
-    shooter = Shooter(transfer, FusedEngine(), torch.device("cpu"))
+    return Shooter(transfer, FusedEngine(), torch.device("cpu")), seed
+
+
+def traced(example, passes):
+    """The days and kg along the family, and the pairs of curves that are one."""
+    shooter, seed = seed_of(example)
+    transfer = shooter.transfer
     curves, _, links = tracing.traced(shooter, seed, Curves.none(seed), passes)
     curves = curves[curves.order()]
     return curves.routes.time * transfer.days, curves.routes.fuel * transfer.mass_kg, links
@@ -47,3 +56,13 @@ def test_a_curve_that_ends_on_the_front_is_taken_up_again(monkeypatch):
     assert [0, 1] in links.tolist()
     monkeypatch.setattr(tracing, "_RESTARTS", 0)
     assert days.min() < traced("lyapunov-from-catalogue", 1)[0].min() - 1
+
+
+def test_a_stored_arc_ends_soon_after_a_flyby_so_that_another_integrator_keeps_to_it():
+    shooter, seed = seed_of("halo-to-halo")
+    few = coarsened(shooter, sharpened(shooter, seed)[0])
+    times, nodes = few.node_times[0].numpy(), few.nodes[0].numpy()
+    assert len(times) < 7
+    assert ((times > 3.4) & (times < 4)).any()  # the flyby is at 3.35
+    ends = [oracle.fly_arc(shooter.transfer, y, span) for y, span in zip(nodes, np.diff(times), strict=False)]
+    assert np.abs(ends - nodes[1:])[:, :7].max() < 1e-9
