@@ -87,7 +87,8 @@ def test_newton_s_step_is_the_same_on_the_torch_engine(smooth):
     assert torch.allclose(steps[0].nodes, steps[1].nodes, rtol=0, atol=1e-4)
 
 
-def test_tracing_goes_both_ways_and_two_tracers_of_one_family_meet(smooth):
+def test_tracing_goes_both_ways_and_two_tracers_of_one_family_meet(smooth, monkeypatch):
+    monkeypatch.setattr("gpu_traj.arcs.tracing.margin", lambda time, fuel: 1.0)  # its slow half is off the front
     shooter, seed = smooth
     window = replace(
         shooter.transfer, min_shooting_time=0.9 * seed.time.item(), max_shooting_time=1.1 * seed.time.item()
