@@ -14,7 +14,7 @@ from gpu_traj.arcs.placing import placed
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.sharpening import TO_EXACT, sharpened, sharpened_well, softened
 from gpu_traj.arcs.shooting import EXACT, Shooter
-from gpu_traj.arcs.tracing import duty
+from gpu_traj.arcs.tracing import NO_COAST, duty
 
 _FILLINGS, _HASTY_FILLINGS = 5, 2  # rounds of adding points, at most
 _NEAR_FRONT = 0.12  # of the margin for tracing: smoothing shifts the fuel of different families by less than this
@@ -107,7 +107,7 @@ def _filled_once(
     hoped = torch.tensor(points.between(pairs[is_new], times[is_new])[0]).to(shooter.device)
     routes, branch = branches.points.routes, branches.points.curve[chords[:, 0]]
     # The nearer point is tried first, unless it never coasts: from there the time cannot be set.
-    is_second = (routes.time[chords].mean(1) < time) | (duty(shooter, routes[chords[:, 0]]) > 1 - 1e-9)
+    is_second = (routes.time[chords].mean(1) < time) | (duty(shooter, routes[chords[:, 0]]) > NO_COAST)
     starts = torch.where(is_second[:, None], chords.flip(1), chords)
 
     rows = torch.arange(len(time), device=shooter.device)

@@ -86,15 +86,17 @@ class Grid:
             if not len(filled) or len(self._times) - filled[-1] <= _REACH:
                 break
             cell = torch.arange(int(filled[-1]) + 1, len(self._times), device=filled.device)[: 2 * _LEAP]
-            last = filled[-2 * _LEAP :]
-            self._try_from(last[(len(last) * uniform(self._times[cell], generator)).long()], cell)
+            self._try_from_any(filled[-2 * _LEAP :], cell, generator)
 
     def hasten(self, generator: Generator) -> None:
         """Do the same once for the cells before the fastest transfer."""
         filled = self._fuel.isfinite().nonzero()[:, 0]
         if len(filled):
-            cell, first = torch.arange(int(filled[0]), device=filled.device)[-2 * _LEAP :], filled[: 2 * _LEAP]
-            self._try_from(first[(len(first) * uniform(self._times[cell], generator)).long()], cell)
+            cell = torch.arange(int(filled[0]), device=filled.device)[-2 * _LEAP :]
+            self._try_from_any(filled[: 2 * _LEAP], cell, generator)
+
+    def _try_from_any(self, sources: Tensor, cell: Tensor, generator: Generator) -> None:
+        self._try_from(sources[(len(sources) * uniform(self._times[cell], generator)).long()], cell)
 
     def _try_from(self, source: Tensor, cell: Tensor) -> None:
         """Try cells from the costates of others, however far away, and spread what comes of it."""

@@ -23,7 +23,7 @@ from gpu_traj.arcs.placing import placed_anew
 from gpu_traj.arcs.routes import Routes
 from gpu_traj.arcs.sharpening import TO_EXACT, sharpened_well
 from gpu_traj.arcs.shooting import SMOOTH, Shooter
-from gpu_traj.arcs.tracing import duty
+from gpu_traj.arcs.tracing import NO_COAST, duty
 from gpu_traj.problem import Transfer
 
 log = logging.getLogger(__name__)
@@ -32,7 +32,6 @@ _DEARER, _TOO_DEAR = 1.5e-3, 5e-3  # shares of the fuel: more than a line betwee
 _AS_FAST = 1 - 5e-4  # on a flight time
 _DIRECT = replace(TO_EXACT, least_stride=0.02, iterations=40)
 _ITERATIONS = 80
-_NO_COAST = 1 - 1e-9  # of the flight under thrust
 _SAME_FLIGHT = ("mu", "exhaust_speed", "primary_radius", "secondary_radius", "departure", "target")
 
 
@@ -110,7 +109,7 @@ def _strengthened(source: Shooter, shooter: Shooter, routes: Routes) -> tuple[Ro
     else:
         found, is_found = _at_their_times(source, shooter, routes := placed_anew(source, routes))
     found, rows = found[is_found], is_found.nonzero()[:, 0]
-    if not shooter.transfer.has_exact_time and len(full := (duty(source, routes) > _NO_COAST).nonzero()[:, 0]):
+    if not shooter.transfer.has_exact_time and len(full := (duty(source, routes) > NO_COAST).nonzero()[:, 0]):
         ends, origins = fastest(shooter, routes[full])
         found, rows = ends.joined(found), torch.cat([full[origins], rows])
     order = rows.argsort(stable=True)

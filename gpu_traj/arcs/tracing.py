@@ -22,6 +22,7 @@ _FIRST_STRIDE, _LEAST_STRIDE, _LONGEST_STRIDE = 0.05, 3e-4, 0.5
 _LEAST_COSINE, _CORNER = 0.4, 0.01  # between two tangents in turn, unless the stride is shorter than the second
 _TIME_WEIGHT = 0.05  # of the squared change in flight time, beside the mean square of the nodes'
 FULL_THRUST = 0.99  # a family that burns for this share of its flight has reached its fast end
+NO_COAST = 1 - 1e-9  # and a transfer that burns for this share is one of least time
 _NEARLY_FULL = 0.97
 _RESTARTS, _ON_FRONT = 3, 2e-3  # the second is a share of the fuel
 _FLAT = 1e-3  # the relative change of fuel with time, below which a transfer has arrived and only coasts on

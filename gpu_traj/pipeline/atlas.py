@@ -100,9 +100,11 @@ class Atlas:
         is_dense = self.context.box(alpha) and self.context.settings.solve.effort >= 1
         shooter, cells = replace(self.shooter(alpha), is_tame=True), _CELLS if is_dense else 0
         known = in_plane(known) if shooter.transfer.planar else known
-        tensors = self.context.checkpoints.once(
-            task_name(alpha, name), lambda rng: tame_answer(shooter, known, cells, rng).tensors()
-        )
+        self.store(alpha, name, partial(tame_answer, shooter, known, cells))
+
+    def store(self, alpha: float, name: str, work: Callable[[Generator], Answer]) -> None:
+        """Make a stage's front the result of a task, which a resumed run reads back."""
+        tensors = self.context.checkpoints.once(task_name(alpha, name), lambda rng: work(rng).tensors())
         self.answers[alpha] = Answer.of(tensors)
 
     def chart(
@@ -181,10 +183,8 @@ class Atlas:
 
     def _mend(self, alpha: float, weak: float) -> None:
         shooter = replace(self.shooter(alpha), is_tame=alpha not in self.solvers)
-        work = partial(mending.mended, shooter, self.answers[alpha], self.shooter(weak).transfer, self.answers[weak])
-        self.answers[alpha] = Answer.of(
-            self.context.checkpoints.once(task_name(alpha, f"mend from {weak:g}"), lambda _: work().tensors())
-        )
+        own, transfer, weaker = self.answers[alpha], self.shooter(weak).transfer, self.answers[weak]
+        self.store(alpha, f"mend from {weak:g}", lambda _: mending.mended(shooter, own, transfer, weaker))
         self._revisions[alpha] += 1
 
     def _shots(self, alpha: float) -> ColdStart:
@@ -207,13 +207,13 @@ class Atlas:
         new.search.adopt(carried(old, new.shooter))
 
     def _answer(self, alpha: float, name: str) -> None:
-        def work(_: torch.Generator) -> dict[str, Tensor]:
+        def work(_: Generator) -> Answer:
             solver, cell = self.solvers[alpha], math.inf
             transfer = self.shooter(alpha).transfer
             if box := self.context.box(alpha):
                 (first, last), (low, high) = box.flight_days, box.delta_v_m_s
                 area = (last - first) / transfer.days * (high - low) / (transfer.speed_m_s * transfer.exhaust_speed)
                 cell = area / _CELLS**2 or math.inf
-            return answer_of(solver, self.shooter(alpha), cell).tensors()
+            return answer_of(solver, self.shooter(alpha), cell)
 
-        self.answers[alpha] = Answer.of(self.context.checkpoints.once(task_name(alpha, name), work))
+        self.store(alpha, name, work)

@@ -7,13 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from gpu_traj.arcs.advice import nothing_found
-from gpu_traj.arcs.answer import Answer
 from gpu_traj.arcs.solver import SolveSettings
 from gpu_traj.formats.names import FRONT
 from gpu_traj.formats.solutions_file import write_solutions
 from gpu_traj.formats.transfers_file import write_transfers
 from gpu_traj.pipeline.atlas import Atlas
-from gpu_traj.pipeline.context import Context, task_name
+from gpu_traj.pipeline.context import Context
 from gpu_traj.pipeline.metrics import describe, describe_transfers, key_figures, summary_of
 from gpu_traj.pipeline.nearby import Starts, front_near
 from gpu_traj.pipeline.tabulating import table_of
@@ -37,9 +36,7 @@ def front_into(context: Context, folder: Path, starts: Starts, at: Values) -> di
     """The same from a finished run's transfers and model. Only if those come to nothing is there a search."""
     atlas, alpha = Atlas(context), context.alphas[0]
     work = partial(front_near, atlas.shooter(alpha), context.evaluator(alpha), starts, atlas.is_tame)
-    atlas.answers[alpha] = Answer.of(
-        context.checkpoints.once(task_name(alpha, "carry front"), lambda rng: work(rng).tensors())
-    )
+    atlas.store(alpha, "carry front", work)
     if atlas.has_transfers(alpha):
         return _written(atlas, folder, at)
     log.warning("The run's transfers do not lead to a whole front here, so it is searched for, as `solve` does.")

@@ -106,7 +106,7 @@ def test_a_slow_spiral_s_front_is_followed_past_its_folds_or_there_is_a_warning(
     shooter = Shooter(replace(titan(), max_shooting_time=66.0), FusedEngine(), CPU, is_tame=True)
     seeds = as_routes(shooter, evaluator_of(titan()).screen(tensor([ARRIVING[0][0]])))
     assert spreading.spread(shooter, seeds, 0, seeded())[0].time.max() > 65
-    assert "could not be followed past" not in caplog.text
+    assert len(caplog.records) == 1
     assert "the fastest transfer was not found" in caplog.text
     monkeypatch.setattr(grid, "_ROUNDS", 1)
     monkeypatch.setattr(grid, "_EXTENSIONS", 0)
